@@ -1,0 +1,82 @@
+// Command aggfw is a Linux firewall for TCP options.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+// The exit codes.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// errFinding ends a command with exitFailure after it has printed its findings.
+var errFinding = errors.New("findings were reported")
+
+// A usageError is wrong usage that only the command itself can notice.
+type usageError struct{ error }
+
+func main() { os.Exit(execute(os.Args[1:])) }
+
+func execute(args []string) int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	// A second signal ends a command that does not heed the first.
+	context.AfterFunc(ctx, stop)
+
+	root := newRootCommand()
+	root.SetArgs(args)
+	started := false
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		// Cobra checks these only after this hook.
+		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+		started = err == nil
+		return err
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	switch {
+	case err == nil:
+		return 0
+	case errors.Is(err, errFinding):
+		return exitFailure
+	}
+	for line := range strings.Lines(strings.TrimSpace(err.Error()) + "\n") {
+		fmt.Fprint(os.Stderr, "aggfw: ", line)
+	}
+	if _, usage := errors.AsType[usageError](err); usage || !started {
+		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
+		return exitUsage
+	}
+	return exitFailure
+}
+
+// commands has the constructor of each subcommand.
+var commands []func() *cobra.Command
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "aggfw",
+		Short: "A firewall for TCP options",
+		Long: `aggfw applies one Rego policy to every TCP option that crosses a Linux gateway,
+wherever the option sits: in the header, as a bit of an Aggregated Option, in
+EDO's extended header or among Inner Space's inner options.`,
+		Example: `  aggfw demo
+  aggfw init policy && aggfw check policy
+  aggfw run --policy policy`,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	for _, command := range commands {
+		root.AddCommand(command())
+	}
+	return root
+}
