@@ -1,0 +1,99 @@
+package engine
+
+import (
+	"slices"
+	"time"
+
+	"aggfw/internal/tcpopt"
+	"aggfw/state"
+)
+
+// A Response is what the engine does about an anomaly, whatever policy says.
+type Response uint8
+
+// The responses.
+const (
+	RespondReport Response = iota // tell policy and the reports, and change nothing
+	RespondRepair                 // remove or blank the offending bytes
+	RespondReject
+	RespondDrop
+)
+
+func (r Response) String() string { return [...]string{"report", "repair", "reject", "drop"}[r] }
+
+// Responses returns the responses that make sense for an anomaly, the default
+// first.
+func Responses(a tcpopt.Anomaly) []Response {
+	switch a {
+	case tcpopt.BadHeader:
+		return []Response{RespondDrop, RespondReport}
+	case tcpopt.TooManyOptions, tcpopt.EDOBadLength, tcpopt.EDOSegmentLength:
+		return []Response{RespondDrop, RespondReject, RespondReport}
+	case tcpopt.InnerSpaceMalformed, tcpopt.InnerSpaceChanged:
+		return []Response{RespondReject, RespondDrop, RespondReport}
+	case tcpopt.AggMalformed, tcpopt.AggAfterHandshake, tcpopt.AggBlocksAfterSYN:
+		return []Response{RespondDrop, RespondReject, RespondRepair, RespondReport}
+	case tcpopt.MalformedOptions, tcpopt.BadOptionLength, tcpopt.DataAfterEOL,
+		tcpopt.AggReflected, tcpopt.AggUnoffered, tcpopt.AggReserved:
+		return []Response{RespondRepair, RespondDrop, RespondReject, RespondReport}
+	case tcpopt.Unoffered, tcpopt.AggAfterFin:
+		return []Response{RespondReport, RespondRepair, RespondDrop, RespondReject}
+	default:
+		return []Response{RespondReport, RespondDrop, RespondReject}
+	}
+}
+
+// Config is all that decides the engine's behaviour, besides the policy.
+type Config struct {
+	Catalog *tcpopt.Catalog
+	// PolicyTimeout is for all the questions about one segment, and CacheSize
+	// is the most decisions that one engine keeps for one policy.
+	PolicyTimeout time.Duration
+	CacheSize     int
+	// FailClosed drops a segment on which the policy fails.
+	FailClosed bool
+	// DryRun says that the caller ignores the verdicts, so that servers see
+	// every offer. The results are still what would have been done.
+	DryRun    bool
+	Anomalies [tcpopt.NumAnomalies]Response
+	// InspectKinds are the kinds that get a later segment queued.
+	InspectKinds []uint8
+	// WatchSegments is how many segments after the handshake a watch lasts.
+	WatchSegments int
+	// State bounds the tables of all engines together.
+	State state.Limits
+	// Destinations and DestinationTimeout bound the cache of servers that are
+	// known to answer with bits.
+	Destinations       int
+	DestinationTimeout time.Duration
+}
+
+// DefaultConfig returns the configuration of a gateway with no config file.
+func DefaultConfig() Config {
+	c := Config{
+		Catalog:       tcpopt.DefaultCatalog(),
+		PolicyTimeout: time.Second,
+		CacheSize:     1 << 14,
+		WatchSegments: 16,
+		State: state.Limits{
+			Handshakes:        1 << 18,
+			HandshakeTimeout:  90 * time.Second, // Linux retransmits a SYN after at most 64 s
+			Connections:       1 << 12,
+			ConnectionTimeout: 5 * 24 * time.Hour, // as conntrack
+		},
+		Destinations:       1 << 14,
+		DestinationTimeout: 10 * time.Minute,
+	}
+	c.InspectKinds = DefaultInspectKinds(c.Catalog)
+	for a := range tcpopt.AllAnomalies.All() {
+		c.Anomalies[a] = Responses(a)[0]
+	}
+	return c
+}
+
+// DefaultInspectKinds returns the experimental kinds and the configured ones.
+func DefaultInspectKinds(c *tcpopt.Catalog) []uint8 {
+	kinds := append(c.Kinds(), tcpopt.KindExperiment1, tcpopt.KindExperiment2)
+	slices.Sort(kinds)
+	return slices.Compact(kinds)
+}

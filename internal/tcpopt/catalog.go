@@ -1,0 +1,141 @@
+package tcpopt
+
+import (
+	"encoding/binary"
+	"fmt"
+	"maps"
+
+	"aggfw/aggopt"
+)
+
+// A Catalog names options: IANA's registries together with the local Codes.
+// It does not change once made.
+type Catalog struct {
+	Codes
+	kinds       [256]Feature
+	experiments map[uint16]experiment
+	bits        [aggopt.Groups + 1][aggopt.BitsPerGroup]Feature
+}
+
+// DefaultCatalog returns the catalog of DefaultCodes.
+func DefaultCatalog() *Catalog {
+	c, err := NewCatalog(DefaultCodes())
+	if err != nil {
+		panic("the default code points clash: " + err.Error())
+	}
+	return c
+}
+
+// NewCatalog checks that no code point has two meanings, and returns the
+// catalog. A bit's plain form gives its name to that option too.
+func NewCatalog(codes Codes) (*Catalog, error) {
+	c := &Catalog{Codes: codes, kinds: ianaKinds, experiments: maps.Clone(ianaExperiments)}
+	if codes.InSpaceU.ExID == codes.InSpaceO.ExID && (codes.InSpaceU.ExID != 0 || codes.InSpaceU.Kind == codes.InSpaceO.Kind) {
+		return nil, fmt.Errorf("InSpaceU and InSpaceO have the same code point")
+	}
+	for _, a := range codes.assignments() {
+		if err := c.assign(a.point, a.feature); err != nil {
+			return nil, err
+		}
+	}
+	for _, e := range codes.Bits.Entries() {
+		if err := c.assignBit(e); err != nil {
+			return nil, fmt.Errorf("bit %v: %w", e.Bit, err)
+		}
+	}
+	return c, nil
+}
+
+func (c *Catalog) assign(p CodePoint, f Feature) error {
+	switch {
+	case p.Kind <= KindNOP:
+		return fmt.Errorf("%v cannot have kind %d, which is padding", f, p.Kind)
+	case p.ExID == 0:
+		if other := c.kinds[p.Kind]; other != Unknown && other != f {
+			return fmt.Errorf("%v cannot have kind %d, which is %v", f, p.Kind, other)
+		}
+		c.kinds[p.Kind] = f
+	case !Experimental(p.Kind):
+		return fmt.Errorf("%v has an ExID, so its kind must be 253 or 254, not %d", f, p.Kind)
+	default:
+		other, taken := c.experiments[p.ExID]
+		if taken && other.feature != f {
+			return fmt.Errorf("%v cannot have ExID 0x%04X, which is %v", f, p.ExID, other.feature)
+		}
+		c.experiments[p.ExID] = experiment{feature: f, long: other.long}
+	}
+	return nil
+}
+
+// unaggregatable features carry something that a SYN cannot do without
+// (draft-nishida-tcpm-agg-syn-ext-00 section 5.3), or are no feature at all.
+const unaggregatable = Signatures | 1<<Unknown | 1<<Aggregated | 1<<InnerSpace | 1<<ModeSwitch
+
+func (c *Catalog) assignBit(e aggopt.Entry) error {
+	f, err := Define(e.Name)
+	switch {
+	case err != nil:
+		return err
+	case unaggregatable.Has(f):
+		return fmt.Errorf("%v cannot be a bit", f)
+	case !c.Aggregated.Revision.Usable().Has(e.Bit):
+		return aggopt.ErrReservedGroup
+	}
+	c.bits[e.Bit.Group][e.Bit.Index] = f
+	if len(e.Plain) == 0 {
+		return nil
+	}
+	p := CodePoint{Kind: e.Plain[0]}
+	if Experimental(p.Kind) && len(e.Plain) >= 4 {
+		p.ExID = binary.BigEndian.Uint16(e.Plain[2:])
+	}
+	if err := c.assign(p, f); err != nil {
+		return err
+	}
+	var o Option
+	if c.Identify(&o, e.Plain, Plain); o.BadLength {
+		return fmt.Errorf("plain form %x has an impossible length for %v", e.Plain, f)
+	}
+	return nil
+}
+
+// Identify fills o from the whole option raw.
+func (c *Catalog) Identify(o *Option, raw []byte, form Form) {
+	*o = Option{Raw: raw, Form: form, Feature: c.kinds[raw[0]]}
+	if Experimental(raw[0]) && len(raw) >= 4 {
+		c.identifyExperiment(o)
+	}
+	body := raw[2+o.ExIDLen:]
+	if o.BadLength = !possibleBody(o.Feature, len(body)); !o.BadLength {
+		o.Value, o.HasValue = DecodeValue(o.Feature, body)
+	}
+}
+
+// identifyExperiment lets a known ExID win over a scheme that is configured
+// as a bare 253 or 254, so that Fast Open cannot pass under its name.
+func (c *Catalog) identifyExperiment(o *Option) {
+	id := binary.BigEndian.Uint16(o.Raw[2:])
+	e, known := c.experiments[id]
+	if e.long != 0 {
+		if len(o.Raw) >= 6 && binary.BigEndian.Uint32(o.Raw[2:]) == e.long {
+			o.Feature, o.ExID, o.ExIDLen = e.feature, e.long, 4
+			return
+		}
+		e, known = experiment{}, false
+	}
+	if known || o.Feature == Unknown {
+		o.Feature, o.ExID, o.ExIDLen = e.feature, uint32(id), 2
+	}
+}
+
+// BitFeature returns what a valid bit stands for, or Unknown.
+func (c *Catalog) BitFeature(b aggopt.Bit) Feature { return c.bits[b.Group][b.Index] }
+
+// BitFeatures returns what the bits stand for.
+func (c *Catalog) BitFeatures(bits aggopt.Bits) Set {
+	var s Set
+	for b := range bits.All() {
+		s.Add(c.BitFeature(b))
+	}
+	return s
+}

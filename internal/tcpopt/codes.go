@@ -1,0 +1,98 @@
+package tcpopt
+
+import (
+	"encoding/binary"
+
+	"aggfw/aggopt"
+)
+
+// The experimental kinds (RFC 4727), which RFC 6994 shares out by ExID.
+const (
+	KindExperiment1 = 253
+	KindExperiment2 = 254
+)
+
+// Experimental reports whether kind is followed by an ExID.
+func Experimental(kind uint8) bool { return kind == KindExperiment1 || kind == KindExperiment2 }
+
+// A CodePoint identifies an option: a bare kind when ExID is 0, or else an
+// ExID, which is sent under Kind and recognised under both 253 and 254.
+type CodePoint struct {
+	Kind uint8
+	ExID uint16
+}
+
+// Matches reports whether the whole option raw has this code point.
+func (p CodePoint) Matches(raw []byte) bool {
+	if p.ExID == 0 {
+		return raw[0] == p.Kind
+	}
+	return Experimental(raw[0]) && len(raw) >= 4 && binary.BigEndian.Uint16(raw[2:]) == p.ExID
+}
+
+// Append appends the option that has this code point and body.
+func (p CodePoint) Append(dst []byte, body ...byte) []byte {
+	if p.ExID == 0 {
+		dst = append(dst, p.Kind, byte(2+len(body)))
+	} else {
+		dst = append(dst, p.Kind, byte(4+len(body)), byte(p.ExID>>8), byte(p.ExID))
+	}
+	return append(dst, body...)
+}
+
+// Codes holds the numbers that IANA has not assigned.
+type Codes struct {
+	Aggregated aggopt.Codec
+	Bits       *aggopt.Registry
+
+	EDO CodePoint
+
+	MagicA     uint32
+	MagicB     uint16
+	Echo       CodePoint
+	InSpaceU   CodePoint
+	InSpaceO   CodePoint
+	ModeSwitch CodePoint
+}
+
+// DefaultCodes returns the default code points. All but EDO's ExID are local
+// choices.
+func DefaultCodes() Codes {
+	return Codes{
+		Aggregated: aggopt.DefaultCodec(),
+		Bits:       aggopt.DefaultRegistry(),
+		EDO:        CodePoint{KindExperiment1, 0x0ED0},
+		MagicA:     0xB7E15A9D,
+		MagicB:     0x6C3E,
+		Echo:       CodePoint{KindExperiment2, 0xEEEE},
+		InSpaceU:   CodePoint{KindExperiment2, 0xA661},
+		InSpaceO:   CodePoint{KindExperiment2, 0xA662},
+		ModeSwitch: CodePoint{KindExperiment2, 0xA663},
+	}
+}
+
+// assignment is a configured code point and what it stands for.
+type assignment struct {
+	point   CodePoint
+	feature Feature
+}
+
+func (c *Codes) assignments() []assignment {
+	return []assignment{
+		{CodePoint{c.Aggregated.Kind, c.Aggregated.ExID}, Aggregated},
+		{c.EDO, EDO},
+		{c.Echo, InnerSpaceEcho},
+		{c.InSpaceU, InnerSpace},
+		{c.InSpaceO, InnerSpace},
+		{c.ModeSwitch, ModeSwitch},
+	}
+}
+
+// Kinds returns the kinds that the schemes use, with repeats.
+func (c *Codes) Kinds() []uint8 {
+	var kinds []uint8
+	for _, a := range c.assignments() {
+		kinds = append(kinds, a.point.Kind)
+	}
+	return kinds
+}
