@@ -1,0 +1,106 @@
+package ladder
+
+import (
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/width"
+)
+
+// Safe returns text from a policy or a capture as one line that cannot steer a
+// terminal. Control characters, bidirectional overrides, other invisible
+// characters and bytes that are not UTF-8 are spelt out as Go escapes.
+func Safe(text string) string {
+	if plainASCII(text) {
+		return text
+	}
+	var out strings.Builder
+	for len(text) > 0 {
+		r, size := utf8.DecodeRuneInString(text)
+		if unicode.IsGraphic(r) && (r != utf8.RuneError || size > 1) {
+			out.WriteString(text[:size])
+		} else {
+			quoted := strconv.QuoteToASCII(text[:size])
+			out.WriteString(quoted[1 : len(quoted)-1])
+		}
+		text = text[size:]
+	}
+	return out.String()
+}
+
+func plainASCII(text string) bool {
+	for i := range len(text) {
+		if text[i] < ' ' || text[i] > '~' {
+			return false
+		}
+	}
+	return true
+}
+
+// columns returns the room that safe text takes on a terminal.
+func columns(text string) int {
+	if plainASCII(text) {
+		return len(text)
+	}
+	n := 0
+	for _, r := range text {
+		n += runeColumns(r)
+	}
+	return n
+}
+
+func runeColumns(r rune) int {
+	if unicode.In(r, unicode.Mn, unicode.Me) {
+		return 0
+	}
+	if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {
+		return 2
+	}
+	return 1
+}
+
+// split cuts safe text after the last character that fits in room columns.
+func split(text string, room int) (head, tail string) {
+	if len(text) <= room {
+		return text, ""
+	}
+	for i, r := range text {
+		if room -= runeColumns(r); room < 0 {
+			return text[:i], text[i:]
+		}
+	}
+	return text, ""
+}
+
+// clip makes text safe, and shortens it to room columns.
+func clip(text string, room int) string {
+	head, tail := split(Safe(text), room)
+	if tail == "" {
+		return head
+	}
+	head, _ = split(head, room-1)
+	return head + "…"
+}
+
+// maxWrapped keeps one endless reason from filling the screen.
+const maxWrapped = 6
+
+// wrap makes text safe, and appends it to lines in pieces of at most room
+// columns. The later pieces are indented.
+func wrap(lines []string, text string, room int) []string {
+	text = Safe(text)
+	for range maxWrapped - 1 {
+		head, tail := split(text, room)
+		if tail == "" {
+			break
+		}
+		if i := strings.LastIndexByte(head, ' '); tail[0] != ' ' && i > len(head)/2 {
+			head, tail = text[:i], text[i:]
+		}
+		lines = append(lines, head)
+		text = "  " + strings.TrimLeft(tail, " ")
+	}
+	return append(lines, clip(text, room))
+}
