@@ -1,0 +1,96 @@
+package policy
+
+import (
+	"encoding/hex"
+	"encoding/json"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/internal/tcpopt"
+)
+
+// SegmentJSON returns the input of package aggfw.segment, exactly as Rego sees it.
+func (in *Input) SegmentJSON() []byte { return marshal(document(in.segmentItems(), nil)) }
+
+// OptionJSON returns the input of package aggfw.option for Options[i], exactly
+// as Rego sees it.
+func (in *Input) OptionJSON(i int) []byte {
+	return marshal(document(in.segmentItems(), &in.Options[i]))
+}
+
+func marshal(doc *ast.Term) []byte {
+	// Neither can fail on objects, arrays, strings and numbers.
+	value, _ := ast.JSON(doc.Value)
+	text, _ := json.Marshal(value)
+	return text
+}
+
+type item = [2]*ast.Term
+
+func field(name string, value *ast.Term) item { return item{ast.InternedTerm(name), value} }
+
+// document returns the input of one question. The option is nil for the segment's.
+func document(segment []item, o *tcpopt.Option) *ast.Term {
+	if o != nil {
+		segment = append(segment[:len(segment):len(segment)], field("option", optionTerm(o)))
+	}
+	return ast.ObjectTerm(segment...)
+}
+
+// segmentItems returns the part of the input that all questions share.
+func (in *Input) segmentItems() []item {
+	return []item{
+		field("phase", ast.StringTerm(in.Phase.String())),
+		field("from", ast.StringTerm(in.From.String())),
+		field("client", in.Client.term()),
+		field("server", in.Server.term()),
+		field("ip_version", ast.InternedTerm(int(in.IPVersion))),
+		field("payload_length", ast.InternedTerm(in.PayloadLength)),
+		field("path_mss", ast.InternedTerm(in.PathMSS)),
+		field("options", namesTerm(in.Present.Names())),
+		field("negotiation", ast.ObjectTerm(
+			field("offered", namesTerm(in.Offered.Names())),
+			field("agreed", namesTerm(in.Agreed.Names())),
+		)),
+		field("anomalies", namesTerm(in.Anomalies.Names())),
+	}
+}
+
+func (e *Endpoint) term() *ast.Term {
+	return ast.ObjectTerm(
+		field("ip", ast.StringTerm(e.IP.String())),
+		field("port", ast.InternedTerm(int(e.Port))),
+		field("iface", ast.StringTerm(e.Iface)),
+	)
+}
+
+func namesTerm(names []string) *ast.Term {
+	terms := make([]*ast.Term, len(names))
+	for i, name := range names {
+		terms[i] = ast.StringTerm(name)
+	}
+	return ast.ArrayTerm(terms...)
+}
+
+func optionTerm(o *tcpopt.Option) *ast.Term {
+	items := append(make([]item, 0, 6),
+		field("name", ast.StringTerm(o.Feature.String())),
+		field("form", ast.StringTerm(o.Form.String())),
+	)
+	if o.HasKind() {
+		items = append(items, field("kind", ast.InternedTerm(int(o.Kind()))))
+	}
+	if o.ExIDLen > 0 {
+		items = append(items, field("exid", ast.UIntNumberTerm(uint64(o.ExID))))
+	}
+	if o.Form == tcpopt.Bit {
+		items = append(items, field("group", ast.InternedTerm(int(o.Bit.Group))), field("bit", ast.InternedTerm(int(o.Bit.Index))))
+	}
+	if o.HasValue {
+		items = append(items, field("value", ast.UIntNumberTerm(uint64(o.Value))))
+	}
+	if o.HasData() {
+		items = append(items, field("data", ast.StringTerm(hex.EncodeToString(o.Body()))))
+	}
+	return ast.ObjectTerm(items...)
+}

@@ -1,0 +1,84 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/open-policy-agent/opa/v1/topdown"
+
+	"aggfw/internal/tcpopt"
+)
+
+// An Evaluator answers the questions of one worker. It is not safe for
+// concurrent use.
+type Evaluator struct {
+	policy  *Policy
+	timeout time.Duration
+
+	// These are set up by the first question of a segment that needs OPA.
+	shared []item
+	cancel topdown.Cancel
+	timer  *time.Timer
+}
+
+// NewEvaluator returns an evaluator that gives OPA at most timeout for all the
+// questions about one segment, and keeps at most cacheSize decisions. Zero
+// turns either off.
+func (p *Policy) NewEvaluator(timeout time.Duration, cacheSize int) *Evaluator {
+	return &Evaluator{policy: p, timeout: timeout}
+}
+
+// Decide asks about a segment and each of its options. It reuses out.Options,
+// and does not allocate when the answers are cached. After an error, out holds
+// no decisions.
+func (e *Evaluator) Decide(in *Input, out *Decisions) (err error) {
+	defer e.finish()
+	*out = Decisions{Options: slices.Grow(out.Options[:0], len(in.Options))[:len(in.Options)]}
+	out.Segment, err = e.answer(e.policy.segment, in, nil, out)
+	for i := 0; i < len(in.Options) && err == nil; i++ {
+		out.Options[i], err = e.answer(e.policy.option, in, &in.Options[i], out)
+	}
+	if err != nil {
+		out.Segment = nil
+		clear(out.Options)
+	}
+	return err
+}
+
+func (e *Evaluator) answer(q *question, in *Input, o *tcpopt.Option, out *Decisions) (*Decision, error) {
+	if q == nil {
+		return nil, nil
+	}
+	out.Evaluated++
+	return e.evaluate(q, in, o)
+}
+
+func (e *Evaluator) evaluate(q *question, in *Input, o *tcpopt.Option) (*Decision, error) {
+	if e.shared == nil {
+		e.shared, e.cancel = in.segmentItems(), topdown.NewCancel()
+		if e.timeout > 0 {
+			e.timer = time.AfterFunc(e.timeout, e.cancel.Cancel)
+		}
+	}
+	d, err := e.policy.ask(q, document(e.shared, o), e.cancel)
+	failure, ok := errors.AsType[*topdown.Error](err)
+	switch {
+	case !ok:
+		return d, err
+	case topdown.IsCancel(err):
+		return nil, e.policy.explain(q, failure, fmt.Sprintf("timed out after %v (policy.timeout)", e.timeout))
+	}
+	return nil, e.policy.explain(q, failure, failure.Message)
+}
+
+func (e *Evaluator) finish() {
+	if e.shared == nil {
+		return
+	}
+	if e.timer != nil {
+		e.timer.Stop()
+	}
+	e.shared, e.cancel, e.timer = nil, nil, nil
+}

@@ -1,0 +1,76 @@
+// Package diag is how the checks of a policy speak: a place, a cause and,
+// where there is one, a suggestion.
+package diag
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+)
+
+// A Finding is one thing that is wrong with a policy, or worth knowing.
+type Finding struct {
+	// File is "" for a finding about the whole policy, and Line is 0 for one
+	// about a whole file.
+	File string
+	Line int
+	Text string
+}
+
+// At returns a finding at a place in a module. The place may be nil.
+func At(loc *ast.Location, format string, args ...any) Finding {
+	f := Finding{Text: fmt.Sprintf(format, args...)}
+	if loc != nil {
+		f.File, f.Line = loc.File, loc.Row
+	}
+	return f
+}
+
+// String returns "file:line: text".
+func (f Finding) String() string {
+	switch {
+	case f.File == "":
+		return f.Text
+	case f.Line == 0:
+		return f.File + ": " + f.Text
+	}
+	return fmt.Sprintf("%s:%d: %s", f.File, f.Line, f.Text)
+}
+
+// Err returns the finding as an error.
+func (f Finding) Err() error { return errors.New(f.String()) }
+
+// Sorted returns the findings in the order of the files, without repeats.
+func Sorted(findings []Finding) []Finding {
+	return slices.Compact(slices.SortedFunc(slices.Values(findings), func(a, b Finding) int {
+		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Text, b.Text))
+	}))
+}
+
+const maxShown = 20
+
+// Join returns an error with a line for each finding, or nil for none.
+func Join(findings []Finding) error {
+	var errs []error
+	findings = Sorted(findings)
+	for _, f := range findings[:min(len(findings), maxShown)] {
+		errs = append(errs, f.Err())
+	}
+	if more := len(findings) - maxShown; more > 0 {
+		errs = append(errs, fmt.Errorf("and %d more", more))
+	}
+	return errors.Join(errs...)
+}
+
+// FromOPA returns an error of OPA's parser or compiler as one line.
+func FromOPA(e *ast.Error) Finding {
+	text := strings.Join(strings.Fields(e.Message), " ")
+	if e.Code == ast.TypeErr && e.Details != nil {
+		text += " (" + strings.Join(strings.Fields(strings.Join(e.Details.Lines(), ", ")), " ") + ")"
+	}
+	return At(e.Location, "%s", text)
+}
