@@ -54,6 +54,9 @@ const (
 	SYNACK
 )
 
+// group returns the group of a block.
+func (s Segment) group(block byte) uint8 { return (block>>BitsPerGroup+Groups-uint8(s))%Groups + 1 }
+
 // A Signal is a form of the option that revision 00 sends after the handshake.
 type Signal uint8
 
@@ -122,7 +125,7 @@ func (c Codec) Decode(option []byte, in Segment) (Bits, error) {
 	var set, seen Bits
 	repeated := false
 	for _, b := range blocks {
-		g := (b>>BitsPerGroup+Groups-uint8(in))%Groups + 1
+		g := in.group(b)
 		repeated = repeated || seen.group(g) != 0
 		seen |= inGroup(g, bitsMask)
 		set |= inGroup(g, b)
@@ -159,6 +162,28 @@ func (c Codec) Append(dst []byte, set Bits, in Segment) ([]byte, error) {
 		}
 	}
 	return dst, nil
+}
+
+// Clear takes bits out of one whole option, in place, and returns what is left
+// of it. Blocks with no bits go, and the others keep their order. When none is
+// left the result is empty, since an option with no blocks means something else.
+// Any other option is returned as it is.
+func (c Codec) Clear(option []byte, bits Bits, in Segment) []byte {
+	blocks, ok := c.body(option)
+	if !ok {
+		return option
+	}
+	left := option[:c.Len(0)]
+	for _, b := range blocks {
+		if b &^= bits.group(in.group(b)); b&bitsMask != 0 {
+			left = append(left, b)
+		}
+	}
+	if len(left) == c.Len(0) {
+		return left[:0]
+	}
+	left[1] = byte(len(left))
+	return left
 }
 
 // DecodeSignal reads one whole option of a segment that is no SYN or SYN-ACK.

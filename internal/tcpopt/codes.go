@@ -30,12 +30,19 @@ func (p CodePoint) Matches(raw []byte) bool {
 	return Experimental(raw[0]) && len(raw) >= 4 && binary.BigEndian.Uint16(raw[2:]) == p.ExID
 }
 
+// Len returns the length of the option that has a body of n bytes.
+func (p CodePoint) Len(n int) int {
+	if p.ExID != 0 {
+		return 4 + n
+	}
+	return 2 + n
+}
+
 // Append appends the option that has this code point and body.
 func (p CodePoint) Append(dst []byte, body ...byte) []byte {
-	if p.ExID == 0 {
-		dst = append(dst, p.Kind, byte(2+len(body)))
-	} else {
-		dst = append(dst, p.Kind, byte(4+len(body)), byte(p.ExID>>8), byte(p.ExID))
+	dst = append(dst, p.Kind, byte(p.Len(len(body))))
+	if p.ExID != 0 {
+		dst = binary.BigEndian.AppendUint16(dst, p.ExID)
 	}
 	return append(dst, body...)
 }

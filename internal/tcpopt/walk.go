@@ -1,5 +1,7 @@
 package tcpopt
 
+import "bytes"
+
 // The kinds that have no length byte (RFC 9293 section 3.1).
 const (
 	KindEOL = 0
@@ -53,3 +55,6 @@ func (w *Walker) Stopped() (why Stop, offset int) {
 	}
 	return Overrun, w.at
 }
+
+// Zeros reports whether b is all zeros, as what follows an EOL must be.
+func Zeros(b []byte) bool { return bytes.Count(b, []byte{0}) == len(b) }

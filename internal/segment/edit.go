@@ -1,0 +1,40 @@
+package segment
+
+import "encoding/binary"
+
+// MaxPacketLen is the longest packet that an IPv4 header can describe. Nothing
+// is resized beyond it.
+const MaxPacketLen = 0xFFFF
+
+// AppendEdited appends a copy of the packet in which options replace the option
+// bytes, and lead overwrites the first len(lead) bytes of Data.
+//
+// The length of options must be a multiple of 4, up to MaxOptionsLen. Lengths
+// and checksums are adjusted, not worked out anew, so a segment that was
+// damaged on its way here is still seen to be damaged.
+func (s *Segment) AppendEdited(dst, options, lead []byte) []byte {
+	start := len(dst)
+	dst = append(dst, s.packet[:s.tcp+HeaderLen]...)
+	dst = append(dst, options...)
+	dst = append(dst, lead...)
+	dst = append(dst, s.Data()[len(lead):]...)
+	packet := dst[start:]
+
+	old, tcp := s.TCP(), packet[s.tcp:]
+	// The low half of the byte holds the AE flag and the reserved bits.
+	tcp[offDataOffset] = byte(HeaderLen+len(options))/4<<4 | old[offDataOffset]&0x0F
+	adjust(tcp[offChecksum:],
+		uint64(len(old))+uint64(old[offDataOffset])<<8+sum(s.Options())+sum(s.Data()[:len(lead)]),
+		uint64(len(tcp))+uint64(tcp[offDataOffset])<<8+sum(options)+sum(lead))
+
+	switch {
+	case len(packet) == len(s.packet):
+	case s.isIPv4():
+		before := sum(packet[offIPv4Length : offIPv4Length+2])
+		binary.BigEndian.PutUint16(packet[offIPv4Length:], uint16(len(packet)))
+		adjust(packet[offIPv4Checksum:], before, uint64(len(packet)))
+	default:
+		binary.BigEndian.PutUint16(packet[offIPv6Length:], uint16(len(packet)-IPv6HeaderLen))
+	}
+	return dst
+}
