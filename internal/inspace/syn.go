@@ -1,0 +1,81 @@
+// Package inspace reads the structure that Inner Space
+// (draft-briscoe-tcpm-inner-space-00) gives to TCP data. It never changes a byte
+// of it (section 2.3.3).
+//
+//	SYN:        MagicA | InSpace (8) | prefix options | suffix options | payload
+//	SYN, A.4:   payload | prefix options | suffix options | InSpace (8) | MagicA
+//	later:      InSpace (4, or 8 in the jumbo form) | inner options | payload | InSpace ...
+package inspace
+
+import (
+	"encoding/binary"
+	"errors"
+)
+
+const (
+	word = 4
+	// The values of the InSpace option's Len field, in words.
+	lenShort = 1
+	lenLong  = 2
+	lenMask  = 3
+
+	synOverhead = word + lenLong*word
+)
+
+// ErrMalformed is for inner options that cannot be told apart, and for more of
+// them than this package is willing to hold.
+var ErrMalformed = errors.New("malformed Inner Space structure")
+
+// Magic holds the two numbers that mark an upgraded SYN.
+type Magic struct {
+	A uint32
+	B uint16
+}
+
+// An Opening is the structure of a SYN-U or SYN/ACK-U.
+type Opening struct {
+	Prefix, Suffix []byte
+	// Lead is how many bytes of payload precede the next InSpace option, once
+	// this segment has ended. Only the layout of appendix A.4 has any.
+	Lead int
+	// Err is ErrMalformed when the suffix starts beyond the inner options.
+	// Prefix then has them all.
+	Err error
+}
+
+// Open applies the four tests of section 2.3.2.1 to the data of a SYN or
+// SYN-ACK, and reports whether it is upgraded.
+func (m Magic) Open(data []byte) (Opening, bool) {
+	if len(data) < synOverhead {
+		return Opening{}, false
+	}
+	atFront := binary.BigEndian.Uint32(data) == m.A
+	option := data[word:synOverhead]
+	if !atFront {
+		if binary.BigEndian.Uint32(data[len(data)-word:]) != m.A {
+			return Opening{}, false
+		}
+		option = data[len(data)-synOverhead:]
+	}
+	payload, options := shortSizes(option)
+	if option[3]&lenMask != lenLong || binary.BigEndian.Uint16(option[4:]) != m.B || synOverhead+options+payload != len(data) {
+		return Opening{}, false
+	}
+
+	o := Opening{Prefix: data[synOverhead:][:options]}
+	if !atFront {
+		o = Opening{Prefix: data[payload:][:options], Lead: payload}
+	}
+	if prefix := word * int(binary.BigEndian.Uint16(option[6:])>>2); prefix > options {
+		o.Err = ErrMalformed
+	} else {
+		o.Prefix, o.Suffix = o.Prefix[:prefix], o.Prefix[prefix:]
+	}
+	return o, true
+}
+
+// shortSizes reads the Sent Payload Size and the Inner Options Offset, both in
+// bytes, from the first word of an InSpace option (figure 3).
+func shortSizes(option []byte) (payload, options int) {
+	return int(binary.BigEndian.Uint16(option)), word * int(binary.BigEndian.Uint16(option[2:])>>2)
+}
