@@ -1,0 +1,117 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"os/user"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxSocketPath is what sockaddr_un holds, less the final NUL.
+const maxSocketPath = len(unix.RawSockaddrUnix{}.Path) - 1
+
+// GroupID resolves admin.group, a name or a number. "" is the process's own.
+func GroupID(group string) (int, error) {
+	if group == "" {
+		return os.Getegid(), nil
+	}
+	id := group
+	if g, err := user.LookupGroup(group); err == nil {
+		id = g.Gid
+	}
+	gid, err := strconv.ParseUint(id, 10, 31)
+	if err != nil {
+		return 0, fmt.Errorf("admin.group: /etc/group has no group %q; create it, or give its number", group)
+	}
+	return int(gid), nil
+}
+
+// Listen opens a control socket that only its owner, root and the group gid
+// can connect to. It replaces a socket that a dead gateway left, and nothing
+// else. Closing the listener removes the socket.
+func Listen(ctx context.Context, path string, gid int) (net.Listener, error) {
+	if err := checkPath(path); err != nil {
+		return nil, err
+	}
+	if err := removeStale(path); err != nil {
+		return nil, fmt.Errorf("socket %s: %w", path, err)
+	}
+	// Linux gives the file the mode that the socket has when it is bound, so
+	// there is no moment at which others can connect.
+	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) error {
+		var err error
+		return errors.Join(c.Control(func(fd uintptr) { err = unix.Fchmod(int(fd), 0o600) }), err)
+	}}
+	listener, err := config.Listen(ctx, "unix", path)
+	if err != nil {
+		return nil, fmt.Errorf("socket %s: %w", path, rootCause(err))
+	}
+	if err := shareWith(path, gid); err != nil {
+		listener.Close()
+		return nil, fmt.Errorf("socket %s: cannot give it to group %d, of which the gateway must be a member: %w", path, gid, rootCause(err))
+	}
+	return listener, nil
+}
+
+func checkPath(path string) error {
+	switch {
+	case path == "":
+		return errors.New("the socket's path is empty")
+	case strings.HasPrefix(path, "@"):
+		return fmt.Errorf("socket %s: anyone can open an abstract socket; give a file's path", path)
+	case len(path) > maxSocketPath:
+		return fmt.Errorf("socket %s: the path has %d bytes, and Linux allows %d", path, len(path), maxSocketPath)
+	}
+	return nil
+}
+
+func removeStale(path string) error {
+	info, err := os.Lstat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return rootCause(err)
+	case info.Mode().Type() != fs.ModeSocket:
+		return errors.New("something that is not a socket has that name")
+	}
+	conn, err := net.Dial("unix", path)
+	if err == nil {
+		conn.Close()
+		return errors.New("another gateway is listening there")
+	}
+	if errors.Is(err, unix.ECONNREFUSED) {
+		err = os.Remove(path)
+	}
+	return rootCause(err)
+}
+
+func shareWith(path string, gid int) error {
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	// A user namespace may be unable to name even the group that it has.
+	if int(info.Sys().(*syscall.Stat_t).Gid) != gid {
+		if err := os.Chown(path, -1, gid); err != nil {
+			return err
+		}
+	}
+	return os.Chmod(path, 0o660)
+}
+
+// rootCause strips the layers that only repeat the path and the system call.
+func rootCause(err error) error {
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return errno
+	}
+	return err
+}

@@ -1,0 +1,134 @@
+package admin
+
+import "time"
+
+// Status is the answer to status, and the source of every metric. Counts are
+// since the gateway started.
+type Status struct {
+	Version string    `json:"version"`
+	PID     int       `json:"pid"`
+	Started time.Time `json:"started"`
+	Time    time.Time `json:"time"`
+	// Ready says that segments are being judged. Healthy is false when a
+	// restart would help, and Problem then says why.
+	Ready   bool   `json:"ready"`
+	Healthy bool   `json:"healthy"`
+	Problem string `json:"problem,omitempty"`
+	// DryRun says that the counts are of what would have been done.
+	DryRun    bool     `json:"dry_run"`
+	OnFailure string   `json:"on_failure"`
+	Steering  string   `json:"steering"`
+	Hooks     []string `json:"hooks"`
+
+	Policy Policy `json:"policy"`
+	Cache  Cache  `json:"cache"`
+
+	Queues        []Queue `json:"queues"`
+	TableRestores uint64  `json:"table_restores"`
+	Panics        uint64  `json:"panics"`
+	State         State   `json:"state"`
+
+	// Segments is by phase and verdict, and Stopped has the drops and rejects
+	// by cause.
+	Segments  map[string]Counts `json:"segments"`
+	Edited    uint64            `json:"edited"`
+	Stopped   Counts            `json:"stopped"`
+	Refused   Counts            `json:"refused"`
+	Anomalies Counts            `json:"anomalies"`
+	Options   []OptionCounts    `json:"options"`
+	Resets    Resets            `json:"resets"`
+	Reports   Reports           `json:"reports"`
+}
+
+// Counts are counters by name.
+type Counts map[string]uint64
+
+// Total adds them up.
+func (c Counts) Total() uint64 {
+	var total uint64
+	for _, n := range c {
+		total += n
+	}
+	return total
+}
+
+// Policy describes the policy in force.
+type Policy struct {
+	Revision string    `json:"revision"`
+	Sources  []string  `json:"sources"`
+	Loaded   time.Time `json:"loaded"`
+	// Stale says that the latest attempt to load a policy failed, and Error why.
+	Stale          bool     `json:"stale"`
+	Error          string   `json:"error,omitempty"`
+	Warnings       []string `json:"warnings,omitempty"`
+	Reloads        uint64   `json:"reloads"`
+	ReloadFailures uint64   `json:"reload_failures"`
+	// Failures counts the segments on which the policy failed while running.
+	Failures uint64 `json:"failures"`
+}
+
+// Cache counts the questions that the cache answered, and those put to OPA.
+type Cache struct {
+	Hits    uint64  `json:"hits"`
+	Misses  uint64  `json:"misses"`
+	HitRate float64 `json:"hit_rate"`
+}
+
+// State describes the tables of negotiations.
+type State struct {
+	Handshakes      int    `json:"handshakes"`
+	HandshakeLimit  int    `json:"handshake_limit"`
+	Connections     int    `json:"connections"`
+	ConnectionLimit int    `json:"connection_limit"`
+	Evicted         uint64 `json:"evicted"`
+}
+
+// OptionCounts tell what became of one option.
+type OptionCounts struct {
+	Name     string `json:"name"`
+	Seen     uint64 `json:"seen"`
+	Stripped uint64 `json:"stripped"`
+	// Agreed counts connections.
+	Agreed uint64 `json:"agreed"`
+	// Forms splits Seen by form and action.
+	Forms map[string]Counts `json:"forms"`
+}
+
+// Resets counts the resets that rejects called for.
+type Resets struct {
+	Sent uint64 `json:"sent"`
+	// Limited ones were beyond resets_per_second, and Failed ones were refused
+	// by the kernel.
+	Limited uint64 `json:"limited"`
+	Failed  uint64 `json:"failed"`
+}
+
+// Reports counts what was left untold rather than slow a packet.
+type Reports struct {
+	Watchers       int    `json:"watchers"`
+	EventsLost     uint64 `json:"events_lost"`
+	LogsSuppressed uint64 `json:"logs_suppressed"`
+	LogsLost       uint64 `json:"logs_lost"`
+}
+
+// Reloaded is the answer to reload.
+type Reloaded struct {
+	// Revision is in force now, and Previous was before.
+	Revision string `json:"revision"`
+	Previous string `json:"previous"`
+	// Error says why the new policy was refused.
+	Error    string   `json:"error,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Queue is the kernel's view of one queue.
+type Queue struct {
+	Number uint16 `json:"number"`
+	Depth  uint64 `json:"depth"`
+	Length uint64 `json:"length"`
+	// QueueDropped counts the packets that found the queue full, and
+	// UserDropped those that found the gateway's socket full. The kernel counts
+	// neither when it lets them pass.
+	QueueDropped uint64 `json:"queue_dropped"`
+	UserDropped  uint64 `json:"user_dropped"`
+}
