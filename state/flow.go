@@ -1,53 +1,25 @@
 // Package state remembers what the two ends of each connection negotiate, in a
 // bounded table. It reads no clock and starts no goroutine.
 //
-//	       SYN              SYN-ACK             a later segment
+//	       SYN              SYN-ACK           the client's next segment
 //	new ────────▶ Offered ───────────▶ Answered ───────────────▶ Established
 //	 │               │                     │                          │
 //	 └───────────────┴──────────┬──────────┴──────────────────────────┤
-//	          dropped, rejected ▼                     RST, both FINs  ▼
-//	                         Blocked                               Closed
+//	     SYN dropped, or reset  ▼                     RST, both FINs  ▼
+//	     by the gateway      Blocked                               Closed
 //
 // The later segments of an ordinary connection are never seen, so it stays
 // Answered until it times out.
 package state
 
 import (
-	"net/netip"
 	"time"
 
 	"aggfw/aggopt"
+	"aggfw/internal/edo"
+	"aggfw/internal/exchange"
 	"aggfw/internal/tcpopt"
 )
-
-// A Key names a connection. IPv4 addresses are stored in their mapped form.
-type Key struct {
-	addr [2][16]byte
-	port [2]uint16
-	ipv4 bool
-}
-
-// NewKey returns the key of the connection that client opens to server.
-func NewKey(client, server netip.AddrPort) Key {
-	return Key{
-		addr: [2][16]byte{client.Addr().As16(), server.Addr().As16()},
-		port: [2]uint16{client.Port(), server.Port()},
-		ipv4: client.Addr().Is4(),
-	}
-}
-
-// End returns the address of one side.
-func (k *Key) End(side tcpopt.Side) netip.AddrPort {
-	addr := netip.AddrFrom16(k.addr[side])
-	if k.ipv4 {
-		addr = addr.Unmap()
-	}
-	return netip.AddrPortFrom(addr, k.port[side])
-}
-
-func (k *Key) reverse() Key {
-	return Key{[2][16]byte{k.addr[1], k.addr[0]}, [2]uint16{k.port[1], k.port[0]}, k.ipv4}
-}
 
 // A Stage is how far a connection has come.
 type Stage uint8
@@ -70,55 +42,131 @@ func (s Stage) String() string {
 type Flow struct {
 	Key   Key
 	Stage Stage
+	// Partial marks a connection whose SYN was not seen. Its sets say nothing.
+	Partial bool
 	// Upgraded marks a connection that opened with an Inner Space SYN-U.
 	Upgraded bool
 	// Watched says that every segment of the connection is queued.
 	Watched bool
+	// Reset says that the gateway has reset the connection.
+	Reset bool
 	// ISN is the client's initial sequence number.
 	ISN uint32
 
 	// Offered is what the client put in any of its SYNs, Forwarded what the
-	// server was sent, and Agreed what both ends will use.
+	// server was sent in any of them, and Agreed what both ends will use.
 	Offered, Forwarded, Agreed tcpopt.Set
-
-	_ aggopt.Bits
+	// Notes is the engine's own.
+	Notes notes
 
 	started, seen int64
+	synData       uint16 // the most data in any SYN
+	answered      bool
+	simultaneous  bool
+	finished      [2]bool // that side has sent a FIN
+
+	// The table's own.
+	class        class
+	hash         uint32
+	self, chain  index
+	older, newer index
 }
 
-// Started returns the time of the first SYN.
+// notes is what the engine needs, beyond the sets, to judge the segments that
+// are still to come.
+type notes struct {
+	// Plain is the part of Forwarded that was not a bit, and Bits the rest.
+	Plain tcpopt.Set
+	// Denied and DeniedBits were stripped from a SYN.
+	Denied           tcpopt.Set
+	Bits, DeniedBits aggopt.Bits
+	// Expanded are the client's bits that the gateway made plain, and Aggregated
+	// the bits that it made from plain options.
+	Expanded, Aggregated aggopt.Bits
+	// Policy is the generation of the policy that judged the first segment.
+	Policy uint32
+	// Exchange follows revision 00 of the Aggregated Option.
+	Exchange exchange.Exchange
+	// Clamp is the lowest MSS that policy has allowed each side, or 0.
+	Clamp [2]uint16
+	// InnerData is the length of the SYN-U's data, and InnerLead the payload
+	// between its end and the next InSpace option.
+	InnerData, InnerLead uint16
+	// Later counts the segments after the handshake, up to 65535.
+	Later uint16
+	// Blocks are those of the latest Aggregated Option that the server was sent,
+	// after their count.
+	Blocks [1 + aggopt.MaxBlocks]byte
+	EDO    edo.Dialect
+	// BitsAlone says that the gateway left out the plain forms of Aggregated.
+	BitsAlone bool
+	// WatchAsked says that a watch rule fired.
+	WatchAsked bool
+	// Inner says that the connection's Inner Space streams are being followed.
+	Inner bool
+}
+
+// Started returns the time of the first segment.
 func (f *Flow) Started() time.Time { return time.Unix(0, f.started) }
 
 // Seen returns the time of the latest segment.
 func (f *Flow) Seen() time.Time { return time.Unix(0, f.seen) }
+
+// Settled reports whether both halves of the handshake were seen, so that Agreed
+// is the whole truth.
+func (f *Flow) Settled() bool { return f.answered && !f.Partial }
+
+// Finished reports whether a side has sent a FIN.
+func (f *Flow) Finished(side tcpopt.Side) bool { return f.finished[side] }
+
+// RecordSYN notes a SYN that was forwarded, with dataLen bytes of data. The
+// server may answer any copy of it, so the sets only grow.
+func (f *Flow) RecordSYN(offered, forwarded tcpopt.Set, dataLen int) {
+	f.Offered |= offered
+	f.Forwarded |= forwarded
+	f.synData = max(f.synData, uint16(min(dataLen, 0xFFFF)))
+	if f.Stage == Blocked {
+		f.Stage = Offered
+	}
+}
+
+// RecordSYNACK notes a SYN-ACK that was forwarded with these features, and
+// returns those that it newly agrees. The client may act on any copy of it.
+func (f *Flow) RecordSYNACK(answered tcpopt.Set) tcpopt.Set {
+	news := answered & f.Forwarded &^ f.Agreed &^ tcpopt.SetOf(tcpopt.Unknown)
+	f.Agreed |= news
+	f.answered = true
+	if f.Stage == Offered || f.Stage == Blocked {
+		f.Stage = Answered
+	}
+	return news
+}
+
+// RecordLater notes any other segment that was forwarded.
+func (f *Flow) RecordLater(from tcpopt.Side, fin, rst bool) {
+	f.Notes.Later = min(f.Notes.Later, 0xFFFE) + 1
+	f.finished[from] = f.finished[from] || fin
+	switch {
+	case f.Reset:
+	case rst || f.finished == [2]bool{true, true}:
+		f.Stage = Closed
+	case from == tcpopt.Client || f.Stage == Closed:
+		// The receiver of a reset may not have believed it.
+		f.Stage = Established
+	}
+}
+
+// acknowledgedBy reports whether a SYN-ACK with this number answers the SYN,
+// with or without its data.
+func (f *Flow) acknowledgedBy(ack uint32) bool { return ack-f.ISN-1 <= uint32(f.synData) }
 
 // Twin reports whether ordinary could be the other half of the Inner Space
 // dual handshake of upgraded: the same addresses and server port, another
 // client port, and SYNs close in time (draft section 2.1.1).
 func Twin(upgraded, ordinary *Flow) bool {
 	const window = 3 * time.Second
-	u, o := &upgraded.Key, &ordinary.Key
-	return upgraded.Upgraded && !ordinary.Upgraded &&
-		u.addr == o.addr && u.port[tcpopt.Server] == o.port[tcpopt.Server] && u.port != o.port &&
+	u, o := &upgraded.Key.ends, &ordinary.Key.ends
+	return upgraded.Upgraded && !ordinary.Upgraded && u[tcpopt.Server] == o[tcpopt.Server] &&
+		u[tcpopt.Client].addr() == o[tcpopt.Client].addr() && u[tcpopt.Client].port() != o[tcpopt.Client].port() &&
 		time.Duration(upgraded.started-ordinary.started).Abs() <= window
-}
-
-// Limits bound a Table.
-type Limits struct {
-	// Handshakes is the most connections remembered for their handshake's
-	// sake, each until it has been quiet for HandshakeTimeout.
-	Handshakes       int
-	HandshakeTimeout time.Duration
-	// Connections is the most connections followed beyond their handshake,
-	// each until it closes or has been quiet for ConnectionTimeout.
-	Connections       int
-	ConnectionTimeout time.Duration
-}
-
-// Stats describe a Table.
-type Stats struct {
-	// Handshakes and Connections are the numbers held now.
-	Handshakes, Connections int
-	// Evicted counts the handshakes forgotten early, for want of room.
-	Evicted uint64
 }

@@ -1,0 +1,113 @@
+package state
+
+import "aggfw/internal/tcpopt"
+
+// One pair of ends can have several flows at once: one in each direction during
+// a simultaneous open, and a new handshake beside a followed connection. A SYN
+// alone must not displace the latter, or anyone who knew its ports could make
+// the gateway forget where its options are.
+
+// each calls visit with every live flow between key's two ends, and with
+// whether it has them in the same roles. visit may remove that flow.
+func (t *Table) each(key *Key, hash uint32, visit func(f *Flow, same bool)) {
+	for i := *t.bucket(hash); i != 0; {
+		f := t.at(i)
+		i = f.chain
+		if f.hash != hash {
+			continue
+		}
+		switch same := f.Key == *key; {
+		case !same && !f.Key.mirrors(key):
+		case t.expired(f):
+			t.remove(f)
+		default:
+			visit(f, same)
+		}
+	}
+}
+
+// SYN returns the flow of a SYN, and whether it is new: a new ISN is a new
+// connection. A new flow is Blocked until RecordSYN. In a simultaneous open,
+// crossing is a copy of the flow of the other end's SYN.
+func (t *Table) SYN(key *Key, isn uint32, crossing *Flow) (flow *Flow, isNew, crossed bool) {
+	hash := key.hash(t.seed)
+	t.each(key, hash, func(f *Flow, same bool) {
+		switch {
+		case same && f.ISN == isn:
+			flow = f
+		case same && !f.Followed():
+			t.remove(f)
+		case !same && (f.Stage == Offered || f.simultaneous && f.Stage == Answered):
+			f.simultaneous = true
+			*crossing, crossed = *f, true
+		}
+	})
+	if isNew = flow == nil; isNew {
+		flow = t.insert(key, hash, isn)
+		flow.Stage = Blocked
+	}
+	flow.simultaneous = flow.simultaneous || crossed
+	return flow, isNew, crossed
+}
+
+// SYNACK returns the flow whose SYN a SYN-ACK acknowledges, or nil.
+func (t *Table) SYNACK(key *Key, ack uint32) (flow *Flow) {
+	t.each(key, key.hash(t.seed), func(f *Flow, same bool) {
+		if same && f.acknowledgedBy(ack) {
+			flow = f
+		}
+	})
+	return flow
+}
+
+// Supersede removes the earlier connections between the ends of flow, whose
+// answer shows that they are over.
+func (t *Table) Supersede(flow *Flow) {
+	t.each(&flow.Key, flow.hash, func(f *Flow, same bool) {
+		if f != flow && (same || !f.simultaneous || !flow.simultaneous) {
+			t.remove(f)
+		}
+	})
+}
+
+// Later returns the flow of any other segment, or nil, and the side that sent
+// it. key has the sender as its client.
+func (t *Table) Later(key *Key, seq, ack uint32) (flow *Flow, from tcpopt.Side) {
+	// The start of a stream: a stray SYN is not taken for the opening of the
+	// connection that is already under way between its ends.
+	const early = 1 << 24
+	t.each(key, key.hash(t.seed), func(f *Flow, same bool) {
+		side, position := tcpopt.Client, seq
+		if !same {
+			side, position = tcpopt.Server, ack
+		}
+		if (f.answered || f.Partial || position-f.ISN < early) && (flow == nil || f.outranks(flow)) {
+			flow, from = f, side
+		}
+	})
+	return flow, from
+}
+
+func (f *Flow) outranks(other *Flow) bool {
+	switch {
+	case f.Followed() != other.Followed():
+		return f.Followed()
+	case f.simultaneous && other.simultaneous:
+		// Both directions must settle on the same one, and chains list the newest first.
+		return true
+	}
+	return f.started > other.started
+}
+
+// Adopt returns a Partial flow for a connection whose SYN was not seen, or nil
+// if there is a flow with this key already.
+func (t *Table) Adopt(key *Key, isn uint32) *Flow {
+	hash, taken := key.hash(t.seed), false
+	t.each(key, hash, func(_ *Flow, same bool) { taken = taken || same })
+	if taken {
+		return nil
+	}
+	f := t.insert(key, hash, isn)
+	f.Partial = true
+	return f
+}
