@@ -18,8 +18,19 @@ func Missing(tb testing.TB, what string) {
 	if CI() {
 		tb.Fatalf("CI must run every test, and this one needs %s", what)
 	}
-	fmt.Fprintf(os.Stderr, "NOT TESTED: %s needs %s\n", tb.Name(), what)
+	NotTested(tb.Name(), what)
 	tb.Skipf("needs %s", what)
+}
+
+// NotTested says what did not run. Go hides the output of a package that passes,
+// so the line also goes to the file that make prints afterwards.
+func NotTested(name, needs string) {
+	line := fmt.Sprintf("NOT TESTED: %s needs %s\n", name, needs)
+	fmt.Fprint(os.Stderr, line)
+	if f, err := os.OpenFile(os.Getenv("AGGFW_NOT_TESTED"), os.O_WRONLY|os.O_APPEND, 0); err == nil {
+		fmt.Fprint(f, line)
+		f.Close()
+	}
 }
 
 // Tool returns the path of a program that the test compares with or drives.
