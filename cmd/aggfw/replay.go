@@ -1,0 +1,194 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"aggfw/internal/capture"
+	"aggfw/internal/config"
+	"aggfw/internal/replay"
+	"aggfw/internal/segment"
+	"aggfw/internal/tcpopt"
+	"aggfw/policy"
+)
+
+func init() { commands = append(commands, newReplayCommand) }
+
+type replayCommand struct {
+	replay.Options
+	configFile, write string
+	policies, against []string
+	exitCode          bool
+}
+
+func newReplayCommand() *cobra.Command {
+	var c replayCommand
+	cmd := &cobra.Command{
+		Use:   "replay CAPTURE",
+		Short: "Show what a policy would do to the traffic in a capture",
+		Long: `Replay runs the gateway's engine over a pcap or pcapng file, which may be
+gzipped, or with - over standard input. It needs no privileges and sends nothing.
+
+It draws each handshake that the policy affects, and ends with a summary by option
+and by rule. Every frame that it cannot judge is counted with its cause.`,
+		Example: `  aggfw replay uplink.pcap --policy policy
+  aggfw replay uplink.pcap --policy policy --against deployed
+  aggfw replay uplink.pcap --policy policy --write after.pcap
+  aggfw replay uplink.pcap --input 17
+  tcpdump -i eth0 -U -w - tcp | aggfw replay - --policy policy --json`,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) != 1 {
+				return errors.New("name one capture, or - for standard input (mergecap joins several)")
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := c.checkFlags(cmd, args[0]); err != nil {
+				return usageError{err}
+			} else if err := c.load(cmd); err != nil {
+				return err
+			}
+			return c.run(cmd, args[0])
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&c.configFile, "config", "", "the gateway's config `FILE`")
+	flags.StringArrayVar(&c.policies, "policy", nil, "a policy file or folder, in place of the config's; repeat for each `PATH`")
+	flags.StringArrayVar(&c.against, "against", nil, "show only what changes from the older policy at `PATH`; may be repeated")
+	flags.BoolVar(&c.JSON, "json", false, "print one object a line for each segment that the gateway would see")
+	flags.BoolVar(&c.All, "all", false, "draw every handshake, affected or not")
+	flags.StringVar(&c.write, "write", "", "save the capture as it would have left the gateway to `FILE` (gzipped if *.gz; - for standard output)")
+	flags.IntVar(&c.Input, "input", 0, "print only the policy's input for this `FRAME`, to paste into a test")
+	flags.BoolVar(&c.exitCode, "exit-code", false, "exit 1 if any connection is affected or, with --against, changes")
+	flags.IntVar(&c.MTU, "mtu", 1500, "the smaller MTU of the gateway's two interfaces, in `BYTES`")
+	flags.StringVar(&c.Ifaces[tcpopt.Client], "client-iface", "", "the `NAME` in input.client.iface (default: as the capture has it)")
+	flags.StringVar(&c.Ifaces[tcpopt.Server], "server-iface", "", "the `NAME` in input.server.iface (default: as the capture has it)")
+	for _, other := range []string{"write", "against", "all", "exit-code"} {
+		cmd.MarkFlagsMutuallyExclusive("input", other)
+	}
+	cmd.MarkFlagsMutuallyExclusive("all", "json")
+	cmd.MarkFlagsMutuallyExclusive("all", "against")
+	return cmd
+}
+
+func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
+
+func (c *replayCommand) checkFlags(cmd *cobra.Command, name string) error {
+	const leastMTU = 68 // RFC 791
+	switch given := cmd.Flags().Changed; {
+	case given("input") && c.Input < 1:
+		return errors.New("--input: frames count from 1")
+	case given("write") && c.write == "":
+		return errors.New("--write needs a file name")
+	case c.MTU < leastMTU || c.MTU > segment.MaxPacketLen+1:
+		return fmt.Errorf("--mtu must be from %d to %d", leastMTU, segment.MaxPacketLen+1)
+	case name == "-" && isTerminal(os.Stdin):
+		return errors.New("standard input is a terminal: pipe a capture in, or name a file")
+	case c.write == "-" && isTerminal(os.Stdout):
+		return errors.New("--write -: standard output is a terminal")
+	case c.JSON && c.writesToStdout():
+		return errors.New("--json and --write cannot share standard output")
+	}
+	return nil
+}
+
+func (c *replayCommand) writesToStdout() bool {
+	target, _ := os.Stat(c.write)
+	stdout, _ := os.Stdout.Stat()
+	return c.write == "-" || os.SameFile(target, stdout) && target.Mode()&fs.ModeCharDevice == 0
+}
+
+func (c *replayCommand) load(cmd *cobra.Command) error {
+	cfg, err := config.Load(c.configFile)
+	if err != nil {
+		return err
+	}
+	if c.Engine = cfg.Engine; c.policies == nil {
+		if c.policies = cfg.Policy.Paths; cfg.Policy.OPAConfig != "" {
+			return fmt.Errorf("%s takes its policy from bundles, which replay does not fetch: name the policy's files with --policy", c.configFile)
+		}
+	}
+	if c.Policy, err = policy.Load(c.policies); err != nil {
+		return err
+	}
+	for _, warning := range c.Policy.Warnings() {
+		cmd.PrintErrln("aggfw: warning:", warning)
+	}
+	if c.against != nil {
+		c.Against, err = policy.Load(c.against)
+	}
+	return err
+}
+
+func (c *replayCommand) run(cmd *cobra.Command, name string) error {
+	in, out := os.Stdin, os.Stdout
+	if c.Name = "standard input"; name != "-" {
+		file, err := os.Open(name)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		in, c.Name = file, name
+	}
+	info, err := in.Stat()
+	if err != nil {
+		return err
+	} else if info.IsDir() {
+		return fmt.Errorf("%s is a folder, not a capture", c.Name)
+	} else if info.Mode().IsRegular() {
+		c.Size = info.Size()
+	}
+
+	var saved *capture.File
+	switch {
+	case c.writesToStdout():
+		if stdout, _ := os.Stdout.Stat(); info.Mode().IsRegular() && os.SameFile(stdout, info) {
+			return errors.New("standard output is the capture that is being read")
+		}
+		saved, out = capture.Pipe(os.Stdout), os.Stderr
+	case c.write != "":
+		if saved, err = capture.Create(c.write, c.inputs(info)...); err != nil {
+			return err
+		}
+	}
+	if saved != nil {
+		defer saved.Close()
+		c.Write = saved
+	}
+
+	c.Out, c.Notices = out, os.Stderr
+	capable := os.Getenv("TERM") != "dumb"
+	c.Color = capable && isTerminal(out) && os.Getenv("NO_COLOR") == ""
+	// A pager or jq further down a pipe would draw over the bar.
+	if outInfo, err := out.Stat(); err == nil && outInfo.Mode()&fs.ModeNamedPipe == 0 && capable && isTerminal(os.Stderr) {
+		c.Progress = os.Stderr
+	}
+	found, err := replay.Run(cmd.Context(), in, c.Options)
+	switch {
+	case err != nil && c.write != "" && !c.writesToStdout():
+		return fmt.Errorf("%w\n%s was not saved", err, c.write)
+	case err == nil && saved != nil:
+		err = saved.Commit()
+	}
+	if err == nil && c.exitCode && found {
+		return errFinding
+	}
+	return err
+}
+
+// inputs returns the files that the command line has named for reading.
+func (c *replayCommand) inputs(captured fs.FileInfo) []fs.FileInfo {
+	inputs := []fs.FileInfo{captured}
+	for _, name := range slices.Concat(c.policies, c.against, []string{c.configFile}) {
+		if info, err := os.Stat(name); err == nil {
+			inputs = append(inputs, info)
+		}
+	}
+	return inputs
+}

@@ -1,0 +1,31 @@
+package replay
+
+import "time"
+
+// disorder is how far frames may be out of order and still be of one timeline.
+const disorder = 10 * time.Second
+
+// A clock is the capture's own, except that it never goes back. Frames of several
+// interfaces are often a little out of order, and then it waits. Where captures
+// were joined end to end it can be years, and then it goes on from where it was.
+type clock struct {
+	now time.Time
+	// ahead is how far it is from the capture, and former how far it was before
+	// the latest step back.
+	ahead, former time.Duration
+}
+
+func (c *clock) at(captured time.Time) time.Time {
+	// The step back may have been one frame with no timestamp, or an interface
+	// whose clock was never set. The way forward again is no time passing.
+	if captured.Add(c.ahead).Sub(c.now) > disorder && c.now.Sub(captured.Add(c.former)) <= disorder {
+		c.ahead = c.former
+	}
+	t := captured.Add(c.ahead)
+	if t.After(c.now) {
+		c.now = t
+	} else if back := c.now.Sub(t); back > disorder {
+		c.former, c.ahead = c.ahead, c.ahead+back
+	}
+	return c.now
+}

@@ -1,0 +1,67 @@
+package replay
+
+import (
+	"context"
+	"errors"
+	"io"
+)
+
+var errInterrupted = errors.New("interrupted")
+
+// A source reads the capture. A live one can keep a read waiting for hours, so
+// all that is known is told before each read, and none outlasts the context.
+type source struct {
+	ctx context.Context
+	in  io.Reader
+	// prompt says that no read waits, as with a file.
+	prompt bool
+	flush  func() error
+	bar    *progress
+
+	buffer []byte
+	// stopped is why reading has ended, when the capture is not to blame.
+	stopped error
+}
+
+func (s *source) Read(p []byte) (n int, err error) {
+	if s.stopped == nil {
+		s.stopped = s.flush()
+	}
+	switch {
+	case s.stopped != nil:
+		return 0, s.stopped
+	case s.prompt:
+		n, err = s.in.Read(p)
+	default:
+		n, err = s.wait(p)
+	}
+	if s.ctx.Err() != nil {
+		s.stopped = errInterrupted
+		return 0, s.stopped
+	}
+	s.bar.advance(n)
+	return n, err
+}
+
+// wait reads into a buffer of its own, which a read that is given up may keep.
+func (s *source) wait(p []byte) (int, error) {
+	if s.buffer == nil {
+		s.buffer = make([]byte, 64<<10) // what a pipe holds
+	}
+	var (
+		n    int
+		err  error
+		done = make(chan struct{})
+	)
+	buffer := s.buffer[:min(len(p), len(s.buffer))]
+	go func() {
+		defer close(done)
+		n, err = s.in.Read(buffer)
+	}()
+	select {
+	case <-done:
+		return copy(p, buffer[:n]), err
+	case <-s.ctx.Done():
+		return 0, errInterrupted
+	}
+}
