@@ -27,12 +27,12 @@ func marshal(doc *ast.Term) []byte {
 
 type item = [2]*ast.Term
 
-func field(name string, value *ast.Term) item { return item{ast.InternedTerm(name), value} }
+func pair(name string, value *ast.Term) item { return item{ast.InternedTerm(name), value} }
 
 // document returns the input of one question. The option is nil for the segment's.
 func document(segment []item, o *tcpopt.Option) *ast.Term {
 	if o != nil {
-		segment = append(segment[:len(segment):len(segment)], field("option", optionTerm(o)))
+		segment = append(segment[:len(segment):len(segment)], pair("option", optionTerm(o)))
 	}
 	return ast.ObjectTerm(segment...)
 }
@@ -40,27 +40,27 @@ func document(segment []item, o *tcpopt.Option) *ast.Term {
 // segmentItems returns the part of the input that all questions share.
 func (in *Input) segmentItems() []item {
 	return []item{
-		field("phase", ast.StringTerm(in.Phase.String())),
-		field("from", ast.StringTerm(in.From.String())),
-		field("client", in.Client.term()),
-		field("server", in.Server.term()),
-		field("ip_version", ast.InternedTerm(int(in.IPVersion))),
-		field("payload_length", ast.InternedTerm(in.PayloadLength)),
-		field("path_mss", ast.InternedTerm(in.PathMSS)),
-		field("options", namesTerm(in.Present.Names())),
-		field("negotiation", ast.ObjectTerm(
-			field("offered", namesTerm(in.Offered.Names())),
-			field("agreed", namesTerm(in.Agreed.Names())),
+		pair("phase", ast.StringTerm(in.Phase.String())),
+		pair("from", ast.StringTerm(in.From.String())),
+		pair("client", in.Client.term()),
+		pair("server", in.Server.term()),
+		pair("ip_version", ast.InternedTerm(int(in.IPVersion))),
+		pair("payload_length", ast.InternedTerm(in.PayloadLength)),
+		pair("path_mss", ast.InternedTerm(in.PathMSS)),
+		pair("options", namesTerm(in.Present.Names())),
+		pair("negotiation", ast.ObjectTerm(
+			pair("offered", namesTerm(in.Offered.Names())),
+			pair("agreed", namesTerm(in.Agreed.Names())),
 		)),
-		field("anomalies", namesTerm(in.Anomalies.Names())),
+		pair("anomalies", namesTerm(in.Anomalies.Names())),
 	}
 }
 
 func (e *Endpoint) term() *ast.Term {
 	return ast.ObjectTerm(
-		field("ip", ast.StringTerm(e.IP.String())),
-		field("port", ast.InternedTerm(int(e.Port))),
-		field("iface", ast.StringTerm(e.Iface)),
+		pair("ip", ast.StringTerm(e.IP.String())),
+		pair("port", ast.InternedTerm(int(e.Port))),
+		pair("iface", ast.StringTerm(e.Iface)),
 	)
 }
 
@@ -74,23 +74,23 @@ func namesTerm(names []string) *ast.Term {
 
 func optionTerm(o *tcpopt.Option) *ast.Term {
 	items := append(make([]item, 0, 6),
-		field("name", ast.StringTerm(o.Feature.String())),
-		field("form", ast.StringTerm(o.Form.String())),
+		pair("name", ast.StringTerm(o.Feature.String())),
+		pair("form", ast.StringTerm(o.Form.String())),
 	)
 	if o.HasKind() {
-		items = append(items, field("kind", ast.InternedTerm(int(o.Kind()))))
+		items = append(items, pair("kind", ast.InternedTerm(int(o.Kind()))))
 	}
 	if o.ExIDLen > 0 {
-		items = append(items, field("exid", ast.UIntNumberTerm(uint64(o.ExID))))
+		items = append(items, pair("exid", ast.UIntNumberTerm(uint64(o.ExID))))
 	}
 	if o.Form == tcpopt.Bit {
-		items = append(items, field("group", ast.InternedTerm(int(o.Bit.Group))), field("bit", ast.InternedTerm(int(o.Bit.Index))))
+		items = append(items, pair("group", ast.InternedTerm(int(o.Bit.Group))), pair("bit", ast.InternedTerm(int(o.Bit.Index))))
 	}
 	if o.HasValue {
-		items = append(items, field("value", ast.UIntNumberTerm(uint64(o.Value))))
+		items = append(items, pair("value", ast.UIntNumberTerm(uint64(o.Value))))
 	}
 	if o.HasData() {
-		items = append(items, field("data", ast.StringTerm(hex.EncodeToString(o.Body()))))
+		items = append(items, pair("data", ast.StringTerm(hex.EncodeToString(o.Body()))))
 	}
 	return ast.ObjectTerm(items...)
 }

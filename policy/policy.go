@@ -6,6 +6,7 @@
 package policy
 
 import (
+	"context"
 	"maps"
 	"slices"
 
@@ -60,6 +61,14 @@ func Compile(s *Sources) (*Policy, error) {
 	modules := maps.Clone(s.Modules)
 	maps.DeleteFunc(modules, func(name string, _ *ast.Module) bool { return source.IsTest(name) })
 	return compile(&source.Set{Modules: modules, Data: s.Data, Revision: s.Revision}, nil)
+}
+
+// Watch returns once it is watching what Load would read at paths, so a Load
+// that follows misses nothing. Until ctx ends it then calls changed, from one
+// goroutine, after each burst of changes: writes, renames, new files and
+// folders, and a swap of any link on the way to them.
+func Watch(ctx context.Context, paths []string, changed func()) error {
+	return source.Watch(ctx, paths, changed)
 }
 
 // Revision identifies the policy: a short hash of its rules and data, the

@@ -20,14 +20,14 @@ type file struct {
 	under []string
 }
 
-// Hidden reports whether an entry of a folder is passed over: editors' locks
+// hidden reports whether an entry of a folder is passed over: editors' locks
 // and backups, .git, and the ..data folders behind a Kubernetes volume's links.
-func Hidden(name string) bool {
+func hidden(name string) bool {
 	return strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || strings.HasSuffix(name, "~")
 }
 
-// Loadable reports whether a file's name is that of a policy or data file.
-func Loadable(name string) bool {
+// loadable reports whether a file's name is that of a policy or data file.
+func loadable(name string) bool {
 	return slices.Contains([]string{".rego", ".json", ".yaml", ".yml"}, filepath.Ext(name))
 }
 
@@ -38,6 +38,15 @@ type finder struct {
 	// found counts repeats too.
 	found, entries int
 	bytes          int64
+	// before, if set, is told of each path before it is looked at, and again,
+	// as a folder, before it is listed.
+	before func(path string, folder bool)
+}
+
+func (f *finder) announce(path string, folder bool) {
+	if f.before != nil {
+		f.before(path, folder)
+	}
 }
 
 func find(paths []string) ([]file, []diag.Finding, error) {
@@ -51,13 +60,14 @@ func find(paths []string) ([]file, []diag.Finding, error) {
 }
 
 func (f *finder) root(path string) error {
+	f.announce(path, false)
 	info, err := os.Stat(path)
 	switch {
 	case path == "":
 		return errors.New("a policy path is empty")
 	case err != nil:
 		return pathError(path, err)
-	case !info.IsDir() && !Loadable(path):
+	case !info.IsDir() && !loadable(path):
 		return fmt.Errorf("%s: not a policy or data file: its name must end in .rego, .json, .yaml or .yml", path)
 	case !info.IsDir():
 		return f.file(path, info, nil)
@@ -75,15 +85,17 @@ func (f *finder) root(path string) error {
 
 // folder follows symbolic links, and knows a loop by meeting one of parents.
 func (f *finder) folder(dir string, parents []fs.FileInfo, under []string) error {
+	f.announce(dir, true)
 	names, err := f.list(dir)
 	if err != nil {
 		return err
 	}
-	for _, name := range slices.DeleteFunc(names, Hidden) {
+	for _, name := range slices.DeleteFunc(names, hidden) {
 		path := filepath.Join(dir, name)
+		f.announce(path, false)
 		info, err := os.Stat(path)
 		switch {
-		case err != nil && errors.Is(err, fs.ErrNotExist) && !Loadable(name) && filepath.Ext(name) != "":
+		case err != nil && errors.Is(err, fs.ErrNotExist) && !loadable(name) && filepath.Ext(name) != "":
 			continue // an editor's temporary file, gone already
 		case err != nil:
 			return pathError(path, err)
@@ -91,9 +103,9 @@ func (f *finder) folder(dir string, parents []fs.FileInfo, under []string) error
 			return fmt.Errorf("%s: a loop: it links to a folder that holds it; remove the link", path)
 		case info.IsDir():
 			err = f.folder(path, append(parents, info), append(slices.Clip(under), name))
-		case Loadable(name):
+		case loadable(name):
 			err = f.file(path, info, under)
-		case Loadable(strings.TrimSuffix(strings.ToLower(name), ".txt")):
+		case loadable(strings.TrimSuffix(strings.ToLower(name), ".txt")):
 			f.warnings = append(f.warnings, diag.Finding{File: path,
 				Text: "not loaded: a name must end in .rego, .json, .yaml or .yml, in lower case"})
 		}

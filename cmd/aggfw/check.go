@@ -1,0 +1,77 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"aggfw/internal/config"
+	"aggfw/policy"
+	"aggfw/rego/schema"
+)
+
+func init() { commands = append(commands, newCheckCommand) }
+
+func newCheckCommand() *cobra.Command {
+	var configFile string
+	var strict, printSchema bool
+	cmd := &cobra.Command{
+		Use:   "check [PATH...]",
+		Short: "Find the mistakes in a policy or a config file",
+		Long: `Check reads a policy as run and reload do, and exits 1 if they would refuse it.
+It names the file and line of what would otherwise do nothing in silence: a
+misspelt field, name, rule or package, or a rule of the wrong shape. It warns of
+edits that the safety rules would refuse, and of rules that defeat the cache.
+
+A PATH is a file or a folder, and all of them together are one policy. With
+--config the config file is checked too, the names of its bits are known, and
+its policy.paths are read if no PATH is given.`,
+		Example: `  aggfw check policy
+  aggfw check --strict --config /etc/aggfw/aggfw.yaml
+  aggfw check --schema > input.json`,
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			switch checking := len(paths) > 0 || configFile != ""; {
+			case printSchema && checking:
+				return usageError{errors.New("--schema checks nothing; give it alone")}
+			case printSchema:
+				_, err := fmt.Fprint(cmd.OutOrStdout(), schema.Input)
+				return err
+			case !checking:
+				return usageError{errors.New("name a policy file or folder, or give --config")}
+			}
+			return check(cmd, configFile, paths, strict)
+		},
+	}
+	cmd.Flags().StringVar(&configFile, "config", "", "check this config `file` too")
+	cmd.Flags().BoolVar(&strict, "strict", false, "exit 1 on warnings too")
+	cmd.Flags().BoolVar(&printSchema, "schema", false, "print the JSON schema of the input")
+	return cmd
+}
+
+func check(cmd *cobra.Command, configFile string, paths []string, strict bool) error {
+	cfg, err := config.Load(configFile)
+	if err != nil {
+		return err
+	}
+	if len(paths) == 0 {
+		paths = cfg.Policy.Paths
+	}
+	p, err := policy.Load(paths)
+	if err != nil {
+		return err
+	}
+	warnings := p.Warnings()
+	for _, w := range warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "aggfw: warning:", w)
+	}
+	switch {
+	case strict && len(warnings) > 0:
+		return errFinding
+	case len(paths) == 0:
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "ok: %s, which names no policy files\n", configFile)
+	default:
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "ok: policy revision %s\n", p.Revision())
+	}
+	return err
+}

@@ -1,0 +1,171 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/fsnotify/fsnotify"
+)
+
+const (
+	// quiet is how long the files must rest, so that a save or a checkout is
+	// read whole. Files that never rest are read after patience.
+	quiet    = 200 * time.Millisecond
+	patience = 5 * time.Second
+	// maxLinks is the kernel's limit for one path.
+	maxLinks = 40
+)
+
+// Watch calls changed after each burst of changes to what Read would read.
+func Watch(ctx context.Context, paths []string, changed func()) error {
+	w, err := newWatch(paths)
+	if err != nil {
+		return fmt.Errorf("cannot watch the policy's files: %w; raise the sysctls fs.inotify.max_user_*, or set policy.watch to false", err)
+	}
+	go func() {
+		for w.wait(ctx) {
+			// A watch sticks to its inode, so after a rename it is in the wrong
+			// place. Whatever happens between two sets of them, changed comes later.
+			w, _ = newWatch(paths) // a nil watch polls
+			changed()
+		}
+	}()
+	return nil
+}
+
+// A watch covers the files as they were laid out at one moment. Its paths are
+// absolute and have no links before their last part.
+type watch struct {
+	events *fsnotify.Watcher
+	// steps are the folders, links and files that lead to what is loaded.
+	steps map[string]bool
+	// folders are those whose new entries would be loaded.
+	folders map[string]bool
+	watched map[string]bool
+	err     error
+}
+
+func newWatch(paths []string) (*watch, error) {
+	events, err := fsnotify.NewWatcher()
+	if err != nil {
+		return nil, err
+	}
+	w := &watch{events: events, steps: map[string]bool{}, folders: map[string]bool{}, watched: map[string]bool{}}
+	for _, path := range paths {
+		f := finder{seen: map[string]bool{}, before: w.cover}
+		// Read stops at the same mistake, so only a change up to there can help.
+		_ = f.root(path)
+		if target := w.follow(path); loadable(path) {
+			w.add(target) // a file that is mounted by itself tells no folder
+		}
+	}
+	if w.err != nil {
+		events.Close()
+		return nil, w.err
+	}
+	return w, nil
+}
+
+func (w *watch) cover(path string, folder bool) {
+	if folder {
+		target := w.follow(path)
+		w.folders[target] = true
+		w.add(target)
+	} else if info, err := os.Lstat(path); err != nil || !info.Mode().IsRegular() || loadable(path) {
+		w.follow(path)
+	}
+}
+
+// follow resolves a path as the kernel does, and watches each step before it
+// takes it. It returns where it got to.
+func (w *watch) follow(path string) string {
+	at, links := "/", 0
+	if !filepath.IsAbs(path) {
+		at, _ = syscall.Getwd() // free of links, unlike os.Getwd
+	}
+	for rest := strings.Split(path, "/"); len(rest) > 0 && links <= maxLinks; {
+		name := rest[0]
+		next := filepath.Join(at, name)
+		if rest = rest[1:]; name != "" && name != "." && name != ".." {
+			w.add(at)
+			w.steps[next] = true
+		}
+		target, err := os.Readlink(next)
+		if err != nil {
+			at = next
+			continue
+		}
+		if links++; filepath.IsAbs(target) {
+			at = "/"
+		}
+		rest = append(strings.Split(target, "/"), rest...)
+	}
+	return at
+}
+
+// add passes over what is missing or closed: its parent tells when that changes.
+func (w *watch) add(path string) {
+	if w.watched[path] {
+		return
+	}
+	w.watched[path] = true
+	switch err := w.events.Add(path); {
+	case err == nil, errors.Is(err, fs.ErrNotExist), errors.Is(err, fs.ErrPermission),
+		errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.ELOOP):
+	default:
+		w.err = fmt.Errorf("%s: %w", path, err)
+	}
+}
+
+func (w *watch) matters(path string) bool {
+	path = filepath.Clean(path)
+	if w.steps[path] {
+		return true
+	}
+	if !w.folders[filepath.Dir(path)] || hidden(filepath.Base(path)) {
+		return false
+	}
+	info, err := os.Lstat(path)
+	return loadable(path) || err == nil && !info.Mode().IsRegular()
+}
+
+// wait returns true when a burst of changes is over, and false when ctx ends.
+// Either way the watch is used up.
+func (w *watch) wait(ctx context.Context) bool {
+	var (
+		events        <-chan fsnotify.Event
+		lost          <-chan error
+		rested, limit <-chan time.Time
+	)
+	if w == nil {
+		limit = time.After(patience)
+	} else {
+		defer w.events.Close()
+		events, lost = w.events.Events, w.events.Errors
+	}
+	for {
+		select {
+		case <-ctx.Done():
+			return false
+		case <-rested:
+			return ctx.Err() == nil
+		case <-limit:
+			return ctx.Err() == nil
+		case <-lost: // the kernel's queue overflowed
+		case e := <-events:
+			if !w.matters(e.Name) {
+				continue
+			}
+		}
+		if rested = time.After(quiet); limit == nil {
+			limit = time.After(patience)
+		}
+	}
+}
