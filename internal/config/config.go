@@ -13,8 +13,8 @@ const DefaultSocket = "/run/aggfw/aggfw.sock"
 
 // Config is a checked configuration. Each comment names the keys behind a field.
 type Config struct {
-	// Engine holds on_failure, inspect_kinds, aggregated, edo, inner_space,
-	// anomalies, state, policy.timeout and policy.cache_size.
+	// Engine holds on_failure, dry_run, inspect_kinds, aggregated, edo,
+	// inner_space, anomalies, state, policy.timeout and policy.cache_size.
 	Engine engine.Config
 	Hooks  Hooks
 	Queue  Queue

@@ -45,6 +45,7 @@ func TestEmptyFilesAndSectionsGiveTheDefaults(t *testing.T) {
 
 const everyKey = `
 on_failure: closed
+dry_run: true
 hooks: [input, output]
 inspect_kinds: [200, 0xFE, 200]
 resets_per_second: 5
@@ -65,6 +66,7 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 	e.Destinations, e.DestinationTimeout, e.WatchSegments, e.PolicyTimeout, e.CacheSize = 3, 4*time.Second, 4, 5*time.Millisecond, 0
 	e.State.Handshakes, e.State.HandshakeTimeout, e.State.Connections, e.State.ConnectionTimeout = 10, time.Second, 2, 2*time.Hour
 	want.Hooks, want.ResetsPerSecond, want.MetricsListen = Hooks{Input: true, Output: true}, 5, "[::1]:9"
+	want.Engine.DryRun = true
 	want.Queue = Queue{First: 7, Workers: 3, Length: 9, Priority: -5, MarkBit: 4, Label: 8}
 	want.Policy = Policy{Paths: []string{filepath.Join("dir", "p"), "/q"}, OPAConfig: filepath.Join("dir", "opa.yaml")}
 	want.Admin, want.Log = Admin{"/s", "g"}, Log{true, slog.LevelWarn, 6}

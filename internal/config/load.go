@@ -98,6 +98,7 @@ func (l *loader) keys() keys {
 	e := &l.Engine
 	return keys{
 		"on_failure":        choice(func(i int) { e.FailClosed = i == 1 }, "open", "closed"),
+		"dry_run":           boolean(&e.DryRun),
 		"hooks":             l.hooks,
 		"inspect_kinds":     list(func() { e.InspectKinds = []uint8{} }, l.inspectKind),
 		"resets_per_second": number(&l.ResetsPerSecond, 1, 1<<24),
