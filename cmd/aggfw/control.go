@@ -11,6 +11,8 @@ import (
 	"aggfw/internal/config"
 )
 
+const socketUsage = "the gateway's control socket, a `PATH` (default " + config.DefaultSocket + ")"
+
 // A control holds what the commands that talk to a gateway share.
 type control struct {
 	socket string
@@ -19,7 +21,7 @@ type control struct {
 }
 
 func (c *control) addFlags(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&c.socket, "socket", config.DefaultSocket, "the gateway's control socket, a `PATH`")
+	cmd.Flags().StringVar(&c.socket, "socket", "", socketUsage)
 	cmd.Flags().BoolVar(&c.json, "json", false, "print JSON, one object a line")
 }
 
@@ -35,7 +37,12 @@ func completeWith(cmd *cobra.Command, flag string, words []string) {
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp)))
 }
 
-func (c *control) client() *admin.Client { return admin.NewClient(c.socket) }
+func (c *control) client() *admin.Client {
+	if c.socket == "" {
+		c.socket = admin.FindDefault(config.DefaultSocket)
+	}
+	return admin.NewClient(c.socket)
+}
 
 func (c *control) print(cmd *cobra.Command, report interface{ Text() string }) error {
 	if c.json {

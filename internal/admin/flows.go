@@ -22,7 +22,7 @@ type FlowList struct {
 	// Matched counts the flows that passed the filter, listed or not.
 	Matched int `json:"matched"`
 	// Flows has the latest first. The ordinary half of a dual handshake
-	// directly follows its upgraded half.
+	// directly follows its upgraded half, whatever the filter and the limit.
 	Flows []Flow `json:"flows"`
 }
 
@@ -63,36 +63,54 @@ func listFlows(all iter.Seq[state.Flow], m *matcher, limit int, now time.Time) F
 	}
 	trim()
 
-	twins := pair(kept)
+	twins := findTwins(all, kept)
+	paired := map[state.Key]bool{}
+	for _, twin := range twins {
+		paired[twin.Key] = true
+	}
 	for i := range kept {
-		switch f := &kept[i]; {
-		case twins[f] == nil:
+		f := &kept[i]
+		if twin, ok := twins[f.Key]; ok {
+			list.Flows = append(list.Flows, newFlow(f, &twin), newFlow(&twin, f))
+		} else if !paired[f.Key] {
 			list.Flows = append(list.Flows, newFlow(f, nil))
-		case f.Upgraded:
-			list.Flows = append(list.Flows, newFlow(f, twins[f]), newFlow(twins[f], f))
 		}
 	}
 	return list
 }
 
-// pair maps each half of a dual handshake to the other. Nothing on the wire
-// ties the two together, so among several candidates the nearest in time wins.
-func pair(flows []state.Flow) map[*state.Flow]*state.Flow {
-	twins := map[*state.Flow]*state.Flow{}
-	for i := range flows {
-		upgraded := &flows[i]
-		if !upgraded.Upgraded {
-			continue
+// findTwins returns the ordinary half for each upgraded flow in listed that has
+// one. It looks among all flows, so that no filter or limit hides that half.
+// Nothing on the wire ties the two together: the nearest in time wins.
+func findTwins(all iter.Seq[state.Flow], listed []state.Flow) map[state.Key]state.Flow {
+	type peers struct {
+		client netip.Addr
+		server netip.AddrPort
+	}
+	peersOf := func(f *state.Flow) peers { return peers{f.Key.End(tcpopt.Client).Addr(), f.Key.End(tcpopt.Server)} }
+	gap := func(a, b *state.Flow) time.Duration { return a.Started().Sub(b.Started()).Abs() }
+	upgraded := map[peers][]*state.Flow{}
+	for i := range listed {
+		if f := &listed[i]; f.Upgraded {
+			upgraded[peersOf(f)] = append(upgraded[peersOf(f)], f)
 		}
-		gap := func(f *state.Flow) time.Duration { return f.Started().Sub(upgraded.Started()).Abs() }
-		var best *state.Flow
-		for j := range flows {
-			if f := &flows[j]; state.Twin(upgraded, f) && twins[f] == nil && (best == nil || gap(f) < gap(best)) {
-				best = f
+	}
+	if len(upgraded) == 0 {
+		return nil
+	}
+	twins := map[state.Key]state.Flow{}
+	for ordinary := range all {
+		var nearest *state.Flow
+		for _, u := range upgraded[peersOf(&ordinary)] {
+			if state.Twin(u, &ordinary) && (nearest == nil || gap(u, &ordinary) < gap(nearest, &ordinary)) {
+				nearest = u
 			}
 		}
-		if best != nil {
-			twins[upgraded], twins[best] = best, upgraded
+		if nearest == nil {
+			continue
+		}
+		if rival, ok := twins[nearest.Key]; !ok || gap(nearest, &ordinary) < gap(nearest, &rival) {
+			twins[nearest.Key] = ordinary
 		}
 	}
 	return twins

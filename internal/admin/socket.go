@@ -83,15 +83,22 @@ func removeStale(path string) error {
 	case info.Mode().Type() != fs.ModeSocket:
 		return errors.New("something that is not a socket has that name")
 	}
-	conn, err := net.Dial("unix", path)
-	if err == nil {
-		conn.Close()
+	if err = knock(path); err == nil {
 		return errors.New("another gateway is listening there")
 	}
 	if errors.Is(err, unix.ECONNREFUSED) {
 		err = os.Remove(path)
 	}
 	return rootCause(err)
+}
+
+// knock returns nil if something listens at path.
+func knock(path string) error {
+	conn, err := net.Dial("unix", path)
+	if err == nil {
+		conn.Close()
+	}
+	return err
 }
 
 func shareWith(path string, gid int) error {
