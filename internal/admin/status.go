@@ -126,9 +126,15 @@ type Queue struct {
 	Number uint16 `json:"number"`
 	Depth  uint64 `json:"depth"`
 	Length uint64 `json:"length"`
-	// QueueDropped counts the packets that found the queue full, and
-	// UserDropped those that found the gateway's socket full. The kernel counts
-	// neither when it lets them pass.
-	QueueDropped uint64 `json:"queue_dropped"`
-	UserDropped  uint64 `json:"user_dropped"`
+	// Packets counts those that were delivered to the gateway.
+	Packets uint64 `json:"packets"`
+	// KernelDrops counts those that found the queue or its socket full. The
+	// kernel does not count the ones that it then lets pass.
+	KernelDrops uint64 `json:"kernel_drops"`
+	// Overruns counts the times that the socket was found to have been full.
+	Overruns uint64 `json:"overruns"`
+	// Unjudged counts the delivered packets that on_failure decided.
+	Unjudged uint64 `json:"unjudged"`
+	// LateVerdicts counts those that the kernel discarded while they waited.
+	LateVerdicts uint64 `json:"late_verdicts"`
 }

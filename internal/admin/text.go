@@ -68,9 +68,9 @@ func (s *Status) Text() string {
 	s.trafficFields(p)
 
 	p.row()
-	p.row("QUEUE", "DEPTH", "LENGTH", "DROPPED, QUEUE FULL", "DROPPED, SOCKET FULL")
+	p.row("QUEUE", "DEPTH", "LENGTH", "PACKETS", "KERNEL DROPS", "OVERRUNS", "UNJUDGED", "LATE")
 	for _, q := range s.Queues {
-		p.row(numbers(uint64(q.Number), q.Depth, q.Length, q.QueueDropped, q.UserDropped)...)
+		p.row(numbers(uint64(q.Number), q.Depth, q.Length, q.Packets, q.KernelDrops, q.Overruns, q.Unjudged, q.LateVerdicts)...)
 	}
 	if len(s.Options) != 0 {
 		p.row()

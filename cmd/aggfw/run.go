@@ -1,0 +1,78 @@
+package main
+
+import (
+	"errors"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"aggfw/internal/config"
+	"aggfw/internal/gateway"
+)
+
+func init() { commands = append(commands, newRunCommand) }
+
+func newRunCommand() *cobra.Command {
+	var (
+		configFile, socket string
+		paths              []string
+		dryRun             bool
+	)
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Run the gateway",
+		Long: `Run judges the TCP handshakes that this host forwards, until it is stopped. It
+logs "ready" on standard error once it is enforcing. With no policy, everything
+is accepted and counted. It needs CAP_NET_ADMIN and CAP_NET_RAW.
+
+The policy is loaded again on SIGHUP, on "aggfw reload" and when its files
+change. A bad one leaves the old one in force.
+
+The nftables table "inet aggfw" outlives the gateway, so that on_failure holds
+across a restart. "aggfw cleanup" removes it.`,
+		Example: `  aggfw run --policy policy --dry-run
+  aggfw run --config /etc/aggfw/aggfw.yaml`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			// Left alone, either signal would end the gateway: a reload that
+			// comes early, or a log whose reader has gone.
+			hangup := make(chan os.Signal, 1)
+			signal.Notify(hangup, syscall.SIGHUP)
+			signal.Ignore(syscall.SIGPIPE)
+
+			cfg, err := config.Load(configFile)
+			if err != nil {
+				return err
+			}
+			opts := gateway.Options{Version: buildVersion(), Log: cmd.ErrOrStderr(), Hangup: hangup}
+			switch {
+			case socket != "":
+				cfg.Admin.Socket = socket
+			case cmd.Flags().Changed("socket"):
+				return usageError{errors.New("--socket needs a path")}
+			default:
+				opts.DefaultSocket = cfg.Admin.Socket == config.DefaultSocket
+			}
+			if len(paths) != 0 {
+				cfg.Policy.Paths, cfg.Policy.OPAConfig = paths, ""
+			}
+			if cmd.Flags().Changed("dry-run") {
+				cfg.Engine.DryRun = dryRun
+			}
+			opts.Config = cfg
+			g, err := gateway.Open(cmd.Context(), opts)
+			if err != nil {
+				return err
+			}
+			return g.Run(cmd.Context())
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&configFile, "config", "", "read the configuration from this `FILE`")
+	flags.StringArrayVar(&paths, "policy", nil, "a policy file or folder, in place of the config's; repeat it for each `PATH`")
+	flags.StringVar(&socket, "socket", "", socketUsage)
+	flags.BoolVar(&dryRun, "dry-run", false, "decide and report, but let every packet pass unchanged")
+	return cmd
+}
