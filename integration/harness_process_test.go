@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"aggfw/internal/admin"
 	"aggfw/internal/lab"
 )
 
@@ -197,6 +198,8 @@ type gateway struct {
 	// PolicyDir holds policy.rego, option.rego, segment.rego and setup.Files.
 	// It and ConfigFile are passed only if the setup has something for them.
 	PolicyDir, ConfigFile, Socket string
+
+	counted admin.Counts // at the last expectCounted
 }
 
 // startGateway starts a gateway on a host and waits until it is enforcing.
@@ -274,7 +277,7 @@ func (g *gateway) restart() {
 	g.tb.Helper()
 	cmd := aggfwCommand(g.Cmd.Args[1:]...)
 	cmd.Env = g.Cmd.Env
-	g.process = startProcess(g.tb, g.Host, cmd)
+	g.process, g.counted = startProcess(g.tb, g.Host, cmd), nil
 	g.waitReady()
 }
 

@@ -1,10 +1,12 @@
 package integration
 
 import (
+	"fmt"
 	"net/netip"
 	"strings"
 
 	"aggfw/internal/lab"
+	"aggfw/internal/testenv"
 )
 
 // A scripted test plays both ends of a connection by hand:
@@ -17,14 +19,27 @@ import (
 //	client.send(ack("fd05a660 20"))
 //	server.expectNothing()
 
+// Options for scripts, as Linux or the RFC's figure has them.
+const (
+	hexMSS         = "020405b4" // 1460
+	hexScale       = "030307"
+	hexSACK        = "0402"
+	hexTimestamps  = "080a 0000000b 00000000"
+	hexMD5         = "1312 000102030405060708090a0b0c0d0e0f"
+	hexUserTimeout = "1c04012c" // 300 s
+	hexAO          = "1d10 0102 000102030405060708090a0b"
+	hexMPTCP       = "1e040101"
+	hexFastOpen    = "2202" // a request for a cookie
+)
+
 // A step is a segment in a script. Its Seq and Ack count from the two ISNs, and
 // its addresses come from the end that sends it.
 type step wireSegment
 
 // newStep takes options in hexadecimal, and pads them with NOPs.
 func newStep(flags uint16, seq, ack uint32, options []string) step {
-	b := unhex(options...)
-	b = append(b, unhex(nops(-len(b)&3))...)
+	b := testenv.Hex(options...)
+	b = append(b, testenv.Hex(nops(-len(b)&3))...)
 	return step{Flags: flags, Seq: seq, Ack: ack, Window: 65535, Options: b}
 }
 
@@ -33,11 +48,14 @@ func synAck(options ...string) step { return newStep(flagSYN|flagACK, 0, 1, opti
 func ack(options ...string) step    { return newStep(flagACK, 1, 1, options) }
 func rst(options ...string) step    { return newStep(flagRST|flagACK, 1, 1, options) }
 
+// hexMSSOf returns an MSS option.
+func hexMSSOf(mss int) string { return fmt.Sprintf("0204%04x", mss) }
+
 // nops returns n NOPs in hexadecimal.
 func nops(n int) string { return strings.Repeat("01", n) }
 
 // blank returns what stripping leaves of an option.
-func blank(option string) string { return nops(len(unhex(option))) }
+func blank(option string) string { return nops(len(testenv.Hex(option))) }
 
 func (s step) data(payload string) step {
 	s.Payload = []byte(payload)
@@ -66,7 +84,7 @@ func (n *network) script(f lab.Family) (client, server *actor) {
 	return n.scriptTo(f, n.freshPort())
 }
 
-// scriptTo is script with a given server port, once for each network and port.
+// scriptTo is script with a given server port.
 func (n *network) scriptTo(f lab.Family, port uint16) (client, server *actor) {
 	n.tb.Helper()
 	client, server = n.newActor(n.Client, f, n.freshPort(), 1000000), n.newActor(n.Server, f, port, 5000000)
@@ -76,7 +94,10 @@ func (n *network) scriptTo(f lab.Family, port uint16) (client, server *actor) {
 
 func (n *network) newActor(h *lab.Host, f lab.Family, port uint16, isn uint32) *actor {
 	n.tb.Helper()
-	check(n.tb, h.Mute(port))
+	if key := fmt.Sprint(h.Name, port); !n.muted[key] {
+		check(n.tb, h.Mute(port))
+		n.muted[key] = true
+	}
 	return &actor{Addr: netip.AddrPortFrom(h.Addr(f), port), ISN: isn, Iface: h.Ifaces[0], n: n, tap: newWiretap(n.tb, h.Ifaces[0])}
 }
 
@@ -116,8 +137,22 @@ func (a *actor) expect(s step) {
 // pass sends a segment, which must reach the other end as it is.
 func (a *actor) pass(s step) {
 	a.n.tb.Helper()
+	a.relay(s, s)
+}
+
+// relay sends a segment, which must reach the other end as arrives.
+func (a *actor) relay(s, arrives step) {
+	a.n.tb.Helper()
 	a.send(s)
-	a.peer.expect(s)
+	a.peer.expect(arrives)
+}
+
+// lose sends a segment, which must vanish without an answer.
+func (a *actor) lose(s step) {
+	a.n.tb.Helper()
+	a.send(s)
+	a.peer.expectNothing()
+	a.expectNothing()
 }
 
 // expectReset waits for the next segment, which must be a reset.

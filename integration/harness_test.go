@@ -70,6 +70,7 @@ type network struct {
 
 	tb    testing.TB
 	ports *uint16
+	muted map[string]bool
 }
 
 // newNetwork builds a chain with no aggfw on it yet. If the test fails, a
@@ -82,7 +83,7 @@ func newNetwork(tb testing.TB, cfg lab.ChainConfig) *network {
 	if _, timed := tb.(*testing.B); !timed {
 		keepCaptures(tb, chain.Links()...)
 	}
-	return &network{Chain: chain, Lab: l, Gateway: chain.Gateways[0], tb: tb, ports: new(uint16)}
+	return &network{Chain: chain, Lab: l, Gateway: chain.Gateways[0], tb: tb, ports: new(uint16), muted: map[string]bool{}}
 }
 
 // guarded builds a chain with one gateway, and starts aggfw on it.

@@ -2,17 +2,16 @@ package integration
 
 import (
 	"encoding/binary"
-	"encoding/hex"
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
 
 	"aggfw/internal/lab"
+	"aggfw/internal/testenv"
 )
 
 // Nothing in this file uses the product's decoder, so that the two cannot share
@@ -40,15 +39,6 @@ type wireSegment struct {
 	BadChecksum bool
 	// Packet is set on a segment that was seen.
 	lab.Packet
-}
-
-// unhex decodes hexadecimal text, which may have spaces.
-func unhex(text ...string) []byte {
-	b, err := hex.DecodeString(strings.ReplaceAll(strings.Join(text, ""), " ", ""))
-	if err != nil {
-		panic(err)
-	}
-	return b
 }
 
 // onesSum returns the Internet checksum of b, which is 0 if b includes a right one.
@@ -88,14 +78,14 @@ func (s wireSegment) encode() []byte {
 // ipPacket puts an IP header before bytes that claim to be TCP.
 func ipPacket(src, dst netip.Addr, options, tcp []byte) []byte {
 	if src.Is6() {
-		ip := slices.Concat(unhex("60000000 0000 06 40"), src.AsSlice(), dst.AsSlice())
+		ip := slices.Concat(testenv.Hex("60000000 0000 06 40"), src.AsSlice(), dst.AsSlice())
 		if len(options) > 0 {
 			ip[6], options = options[0], options[1:]
 		}
 		binary.BigEndian.PutUint16(ip[4:], uint16(len(options)+len(tcp)))
 		return slices.Concat(ip, options, tcp)
 	}
-	ip := slices.Concat(unhex("4000 0000 0000 4000 40 06 0000"), src.AsSlice(), dst.AsSlice(), options)
+	ip := slices.Concat(testenv.Hex("4000 0000 0000 4000 40 06 0000"), src.AsSlice(), dst.AsSlice(), options)
 	ip[0] |= byte(len(ip) / 4)
 	binary.BigEndian.PutUint16(ip[2:], uint16(len(ip)+len(tcp)))
 	binary.BigEndian.PutUint16(ip[10:], onesSum(ip))

@@ -43,7 +43,8 @@ func TestMain(m *testing.M) {
 	code, err := run()
 	if errors.Is(err, lab.ErrNoNamespaces) {
 		bar := strings.Repeat("!", 78)
-		fmt.Fprintf(os.Stderr, "%s\nNOT TESTED: no integration test ran: %v\n%[1]s\n", bar, err)
+		fmt.Fprintf(os.Stderr, "%s\n%v\n%[1]s\n", bar, err)
+		testenv.NotTested("every integration test", "network namespaces")
 		if !testenv.CI() {
 			code = 0
 		}
