@@ -94,9 +94,9 @@ type notes struct {
 	InnerData, InnerLead uint16
 	// Later counts the segments after the handshake, up to 65535.
 	Later uint16
-	// Blocks are those of the latest Aggregated Option that the server was sent,
-	// after their count.
-	Blocks [1 + aggopt.MaxBlocks]byte
+	// Blocks has the Aggregated Options that the server was sent, each as a count
+	// and its blocks. Copies of a SYN can differ: this keeps two and the latest.
+	Blocks [3][1 + aggopt.MaxBlocks]byte
 	EDO    edo.Dialect
 	// BitsAlone says that the gateway left out the plain forms of Aggregated.
 	BitsAlone bool

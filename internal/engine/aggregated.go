@@ -1,8 +1,8 @@
 package engine
 
 import (
-	"bytes"
 	"errors"
+	"slices"
 
 	"aggfw/aggopt"
 	"aggfw/internal/exchange"
@@ -47,9 +47,14 @@ func (e *Engine) openAggregated(i int) {
 	case e.isReflected(i):
 		e.items[i].void = true
 		e.fault(i, tcpopt.AggReflected)
-		if e.cfg.Anomalies[tcpopt.AggReflected] != RespondReport {
-			return // read as an answer, its bits would bear the wrong names
+		if e.cfg.Anomalies[tcpopt.AggReflected] == RespondReport {
+			break
 		}
+		if bits&^e.flow.Notes.Bits == 0 {
+			// Either guess could leave the ends in disagreement.
+			e.stop(Reject, ByAnomaly, "it reflects one copy of the SYN or answers another")
+		}
+		return // read as an answer, its bits would bear the wrong names
 	case errors.Is(err, aggopt.ErrReservedGroup):
 		e.anomaly(tcpopt.AggReserved)
 		e.items[i].tidy = e.repairs(tcpopt.AggReserved)
@@ -74,13 +79,20 @@ func (e *Engine) addBits(parent int, bits aggopt.Bits) {
 	}
 }
 
-// isReflected reports whether option i repeats the one that the server was sent.
+// isReflected reports whether option i repeats one that the server was sent.
 func (e *Engine) isReflected(i int) bool {
 	if e.phase() != tcpopt.PhaseSYNACK || e.flow == nil {
 		return false
 	}
-	sent := e.flow.Notes.Blocks[:]
-	return sent[0] != 0 && bytes.Equal(sent[1:1+sent[0]], e.result.Input.Options[i].Body())
+	body := e.result.Input.Options[i].Body()
+	return len(body) != 0 && slices.Contains(e.flow.Notes.Blocks[:], counted(body))
+}
+
+// counted returns an option's blocks as a flow keeps them.
+func counted(body []byte) (blocks [1 + aggopt.MaxBlocks]byte) {
+	blocks[0] = byte(len(body))
+	copy(blocks[1:], body)
+	return blocks
 }
 
 // inExchange reports whether a later segment can be part of a revision 00 exchange.

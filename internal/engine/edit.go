@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"encoding/binary"
 
 	"aggfw/internal/tcpopt"
@@ -79,7 +80,11 @@ func (e *Engine) repairTail(where area) {
 
 // assemble builds the packet to send on, if anything has changed.
 func (e *Engine) assemble() {
-	if !e.edited {
+	if !e.edited || e.result.Verdict != Accept {
+		return
+	}
+	// A translation may have found its work done already (safety rule 8).
+	if bytes.Equal(e.header, e.seg.Options()) && bytes.HasPrefix(e.seg.Data(), e.extended) {
 		return
 	}
 	e.out = e.seg.AppendEdited(e.out[:0], e.header, e.extended)

@@ -148,8 +148,11 @@ func (e *Engine) recordBlocks() {
 	w := tcpopt.Walk(e.header)
 	for raw, _ := w.Next(); raw != nil; raw, _ = w.Next() {
 		if e.catalog.Identify(&o, raw, tcpopt.Plain); o.Feature == tcpopt.Aggregated && len(o.Body()) <= aggopt.MaxBlocks {
-			blocks := &e.flow.Notes.Blocks
-			blocks[0] = byte(copy(blocks[1:], o.Body()))
+			sent, blocks := e.flow.Notes.Blocks[:], counted(o.Body())
+			for len(sent) > 1 && sent[0][0] != 0 && sent[0] != blocks {
+				sent = sent[1:]
+			}
+			sent[0] = blocks
 		}
 	}
 }

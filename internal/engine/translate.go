@@ -51,6 +51,21 @@ func (e *Engine) translate() {
 	if e.phase() == tcpopt.PhaseSYN && e.translated(ActionAggregate) != 0 {
 		n.BitsAlone = !base.keepPlain
 	}
+	if e.phase() == tcpopt.PhaseSYNACK {
+		e.rejectIfUnrestored()
+	}
+}
+
+// rejectIfUnrestored is safety rule 3 for an answer that has to stay a bit,
+// which the client cannot read. EDO needs no such care: a server that answers
+// with its bit turns it on only when the third segment uses it.
+func (e *Engine) rejectIfUnrestored() {
+	for _, s := range e.steps {
+		f := e.result.Input.Options[s.item].Feature
+		if !s.done && s.action == ActionExpand && f.MustAgree() && f != tcpopt.EDO {
+			e.stop(Reject, ByPolicy, "the server's answer does not fit the header in plain form")
+		}
+	}
 }
 
 // planOffer lists what the expand and aggregate rules ask of a SYN.
