@@ -1,6 +1,9 @@
 package capture
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"strings"
+)
 
 // The link types (tcpdump.org's LINKTYPE registry).
 const (
@@ -156,9 +159,12 @@ func (u *unwrapper) etherType(kind uint16) Skip {
 			kind = be.Uint16(tag[2:])
 		default:
 			const snap = "\xAA\xAA\x03\x00\x00\x00" // RFC 1042
-			h := u.header(8)
-			if kind > etherMaxLength || u.lengths[0] != 0 || h == nil || string(h[:6]) != snap {
+			if kind > etherMaxLength || u.lengths[0] != 0 || !strings.HasPrefix(snap, string(u.frame[u.start:min(u.start+len(snap), len(u.frame))])) {
 				return NotIP
+			}
+			h := u.header(8)
+			if h == nil {
+				return u.short
 			}
 			if at := u.start - 10; at > 0 && be.Uint16(u.frame[at:]) == kind && kind >= 8 {
 				u.lengths[0] = at
@@ -183,10 +189,12 @@ func (u *unwrapper) mpls() Skip {
 	switch first := u.frame[u.start] >> 4; {
 	case first == 4 || first == 6:
 		return notSkipped
-	case first == 0 && u.start < deepest && u.header(4) != nil:
-		return u.ethernet()
+	case first != 0 || u.start >= deepest:
+		return NotIP
+	case u.header(4) == nil: // a pseudowire's control word
+		return u.short
 	}
-	return NotIP
+	return u.ethernet()
 }
 
 func (u *unwrapper) pppoe() Skip {
@@ -203,7 +211,7 @@ func (u *unwrapper) pppoe() Skip {
 func (u *unwrapper) ppp() Skip {
 	// The address and control bytes, and a protocol's leading zero, may be
 	// left out (RFC 1661 section 6).
-	if rest := u.frame[u.start:]; len(rest) >= 2 && be.Uint16(rest) == 0xFF03 {
+	if rest := u.frame[u.start:]; len(rest) > 0 && rest[0] == 0xFF {
 		u.start += 2
 	}
 	protocol := 0
