@@ -1,0 +1,67 @@
+package main
+
+import (
+	"os"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/cobra/doc"
+)
+
+func init() { commands = append(commands, newManCommand, newCompletionCommand) }
+
+func newManCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "man FOLDER",
+		Short:   "Write the manual pages, for packaging",
+		Example: "  aggfw man /usr/local/share/man/man1",
+		Hidden:  true,
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := os.MkdirAll(args[0], 0o755); err != nil {
+				return err
+			}
+			root := cmd.Root()
+			root.DisableAutoGenTag = true
+			root.Long += "\n\n" + manualSections
+			return doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "aggfw " + buildVersion(), Manual: "aggfw"}, args[0])
+		},
+	}
+}
+
+// manualSections is what aggfw(1) has beyond the help, in Markdown.
+const manualSections = `# FILES
+**/etc/aggfw/aggfw.yaml**
+: The service's configuration. As shipped, it only observes.
+
+**/etc/aggfw/policy/**
+: The service's policy.
+
+**/run/aggfw/aggfw.sock**
+: The control socket, for root and the group aggfw.
+
+# EXIT STATUS
+0 for success, 1 for a failure or a finding, 2 for wrong usage.
+`
+
+// newCompletionCommand stands in for Cobra's own, which has no example and
+// succeeds on a shell that it does not know.
+func newCompletionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:       "completion bash|zsh|fish",
+		Short:     "Print a shell's completion script",
+		Long:      "Completion prints the script that completes commands and flags. The packages install it.",
+		Example:   "  source <(aggfw completion bash)",
+		ValidArgs: []string{"bash", "zsh", "fish"},
+		Args:      cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			switch root, out := cmd.Root(), cmd.OutOrStdout(); args[0] {
+			case "bash":
+				return root.GenBashCompletionV2(out, true)
+			case "zsh":
+				return root.GenZshCompletion(out)
+			default:
+				return root.GenFishCompletion(out, true)
+			}
+		},
+	}
+}
