@@ -1,18 +1,13 @@
 package config
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"math"
 	"net"
 	"path/filepath"
-	"regexp"
 	"slices"
-
-	"go.yaml.in/yaml/v3"
 
 	"aggfw/internal/engine"
 	"aggfw/internal/tcpopt"
@@ -49,15 +44,18 @@ type loader struct {
 }
 
 func parse(source []byte, dir string) (Config, error) {
-	root, err := document(source)
-	if err != nil || root == nil {
-		return Default(), err
+	root, mistake := textfile.YAML(source)
+	if mistake != nil {
+		return Config{}, &lineError{mistake.Line, mistake.Text}
+	} else if root == nil {
+		return Default(), nil
 	}
 	l := &loader{Config: Default(), dir: dir, codes: codes{Codes: tcpopt.DefaultCodes()}}
 	l.Engine.InspectKinds = nil
 	if err := section(l.keys())(value{node: root}); err != nil {
 		return Config{}, err
 	}
+	var err error
 	if l.Engine.Catalog, err = l.codes.catalog(); err != nil {
 		return Config{}, err
 	}
@@ -65,33 +63,6 @@ func parse(source []byte, dir string) (Config, error) {
 		l.Engine.InspectKinds = engine.DefaultInspectKinds(l.Engine.Catalog)
 	}
 	return l.Config, nil
-}
-
-var yamlError = regexp.MustCompile(`^yaml: line (\d+): (.*)`)
-
-// document returns the root of the file's one document, or nil if it has none.
-func document(source []byte) (*yaml.Node, error) {
-	decoder := yaml.NewDecoder(bytes.NewReader(source))
-	var root *yaml.Node
-	for {
-		var doc yaml.Node
-		switch err := decoder.Decode(&doc); {
-		case errors.Is(err, io.EOF):
-			return root, nil
-		case err != nil:
-			if m := yamlError.FindStringSubmatch(err.Error()); m != nil {
-				e := &lineError{text: "not valid YAML: " + m[2]}
-				_, _ = fmt.Sscan(m[1], &e.line) // the pattern took only digits
-				return nil, e
-			}
-			return nil, err
-		case doc.Content[0].Tag == "!!null":
-		case root != nil:
-			return nil, &lineError{doc.Line, "a second YAML document; keep all keys in one"}
-		default:
-			root = doc.Content[0]
-		}
-	}
 }
 
 func (l *loader) keys() keys {
