@@ -1,0 +1,70 @@
+package bundles
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/open-policy-agent/opa/v1/logging"
+)
+
+const (
+	quietPeriod   = 5 * time.Minute
+	linesInPeriod = 100
+)
+
+// consoleLogger takes the reports that "console: true" asks for.
+func consoleLogger(log *slog.Logger) logging.Logger {
+	return logging.NewLoggerFromSlogHandler(log.Handler(), logging.Info)
+}
+
+// pluginLogger takes the plugins' own messages. Its level keeps them from
+// dumping requests, which hold credentials.
+func pluginLogger(log *slog.Logger) logging.Logger {
+	return logging.NewLoggerFromSlogHandler(&quieter{Handler: log.Handler()}, logging.Info)
+}
+
+// A quieter fits the plugins' messages into a gateway's log. They tell of every
+// poll, which becomes debug, and of every retry, which becomes one warning in a
+// period. The adapter that calls it uses neither WithAttrs nor WithGroup.
+type quieter struct {
+	slog.Handler
+
+	mu    sync.Mutex
+	since time.Time
+	said  map[string]bool
+}
+
+func (q *quieter) Enabled(context.Context, slog.Level) bool { return true }
+
+func (q *quieter) Handle(ctx context.Context, r slog.Record) error {
+	level := slog.LevelDebug
+	if r.Level >= slog.LevelWarn && q.isNews(r) {
+		level = slog.LevelWarn
+	}
+	if !q.Handler.Enabled(ctx, level) {
+		return nil
+	}
+	// A server's words stay in a value, and never become the message.
+	line := slog.NewRecord(r.Time, level, "opa", 0)
+	line.AddAttrs(slog.String("says", r.Message))
+	r.Attrs(func(a slog.Attr) bool {
+		line.AddAttrs(a)
+		return true
+	})
+	return q.Handler.Handle(ctx, line)
+}
+
+func (q *quieter) isNews(r slog.Record) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if r.Time.Sub(q.since) >= quietPeriod {
+		q.since, q.said = r.Time, map[string]bool{}
+	}
+	if q.said[r.Message] || len(q.said) == linesInPeriod {
+		return false
+	}
+	q.said[r.Message] = true
+	return true
+}

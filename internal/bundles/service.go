@@ -1,0 +1,262 @@
+// Package bundles takes policy from OPA bundles, through OPA's own plugins and
+// its own config format, and sends status reports and decision logs back.
+//
+//	poller ─▶ bundle plugin ─▶ gate ─▶ store ─▶ disk
+//	          download, verify  aggfw's checks
+//
+// The gate sits in the commit of the plugin's transaction. A bundle that it
+// refuses is therefore one that failed to activate: the plugin keeps the old one
+// in memory and on disk, and reports the cause. docs/bundles.md is the manual.
+package bundles
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/open-policy-agent/opa/v1/plugins"
+	"github.com/open-policy-agent/opa/v1/plugins/bundle"
+	"github.com/open-policy-agent/opa/v1/plugins/logs"
+	"github.com/open-policy-agent/opa/v1/plugins/status"
+
+	"aggfw/policy"
+)
+
+// stopTimeout is how long Stop waits for the last reports to be sent.
+const stopTimeout = 3 * time.Second
+
+// Options are the settings that do not come from OPA's config file.
+type Options struct {
+	Logger *slog.Logger
+	// DryRun marks the logged decisions as not carried out.
+	DryRun bool
+}
+
+// A Service keeps the policy of a set of bundles current.
+type Service struct {
+	log       *slog.Logger
+	settings  *settings
+	manager   *plugins.Manager
+	gate      *gate
+	pollers   []*poller
+	decisions *decisionLog // nil unless configured
+
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+	changed chan struct{}
+
+	mu       sync.Mutex
+	policy   *policy.Policy
+	problems map[string]string // by bundle
+}
+
+// Check reports what is wrong with an OPA config file. It fetches nothing.
+func Check(file string) error {
+	s, err := newService(file, Options{Logger: slog.New(slog.DiscardHandler)})
+	if err == nil {
+		s.manager.Stop(context.Background())
+	}
+	return err
+}
+
+// Start returns once there is a policy: from the bundles kept on disk if there
+// are any, or else from their sources. It waits for a server until ctx ends, but
+// a bad bundle file is an error. Stop must follow a success.
+func Start(ctx context.Context, file string, opts Options) (*Service, error) {
+	s, err := newService(file, opts)
+	if err != nil {
+		return nil, err
+	}
+	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	s.cancel = cancel
+	if err = s.start(life, opts); err == nil {
+		err = s.awaitPolicy(ctx)
+	}
+	if err != nil {
+		s.Stop()
+		return nil, err
+	}
+	return s, nil
+}
+
+func newService(file string, opts Options) (*Service, error) {
+	text, err := readConfig(file)
+	if err != nil {
+		return nil, err
+	}
+	s := &Service{log: opts.Logger, gate: newGate(), changed: make(chan struct{}, 1), problems: map[string]string{}}
+	s.manager, err = plugins.New(text, uuid.NewString(), s.gate,
+		plugins.Logger(pluginLogger(opts.Logger)), plugins.ConsoleLogger(consoleLogger(opts.Logger)),
+		plugins.WithEnableVersionCheck(false))
+	if err != nil {
+		return nil, inFile(file, err)
+	}
+	if s.settings, err = parseSettings(s.manager); err != nil {
+		s.manager.Stop(context.Background())
+		return nil, inFile(file, err)
+	}
+	s.gate.expected = slices.Sorted(maps.Keys(s.settings.bundles.Bundles))
+	return s, nil
+}
+
+func (s *Service) start(ctx context.Context, opts Options) error {
+	if err := s.settings.makeFolder(); err != nil {
+		return err
+	}
+	if err := s.manager.Init(ctx); err != nil {
+		return err
+	}
+	// Plugins start in this order. With status last, a server that hangs cannot
+	// hold up the bundles on disk.
+	fetcher := bundle.New(s.settings.bundles, s.manager)
+	fetcher.Register("aggfw", s.note)
+	s.manager.Register(bundle.Name, fetcher)
+	if cfg := s.settings.logs; cfg != nil {
+		uploader := logs.New(cfg, s.manager)
+		s.manager.Register(logs.Name, uploader)
+		s.decisions = newDecisionLog(uploader, s.gate, s.settings.decisionsPerSecond, opts)
+	}
+	if cfg := s.settings.status; cfg != nil {
+		reporter := status.New(cfg, s.manager)
+		s.manager.Register(status.Name, reporter)
+		fetcher.RegisterBulkListener(status.Name, reporter.BulkUpdateBundleStatus)
+	}
+	if err := s.manager.Start(ctx); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	s.policy = s.gate.active.Load().policy
+	s.mu.Unlock()
+
+	for name, schedule := range s.settings.schedules {
+		p := newPoller(fetcher.Loaders()[name], schedule)
+		fetcher.Register(p, func(st bundle.Status) {
+			if st.Name == name {
+				p.reported()
+			}
+		})
+		s.pollers = append(s.pollers, p)
+		s.running.Go(func() { p.run(ctx) })
+	}
+	if s.decisions != nil {
+		s.running.Go(func() { s.decisions.run(ctx) })
+	}
+	return nil
+}
+
+func (s *Service) awaitPolicy(ctx context.Context) error {
+	if s.settings.onlyFiles() {
+		// One round for each, since a bundle may need those that load after it.
+		for range s.gate.expected {
+			if p, _ := s.Refresh(ctx); p != nil {
+				return nil
+			}
+		}
+		_, err := s.State()
+		return errors.Join(err, ctx.Err())
+	}
+	for {
+		p, problem := s.State()
+		if p != nil {
+			if problem != nil {
+				s.signal() // this loop may have taken the one that told of it
+			}
+			return nil
+		}
+		if problem != nil {
+			s.log.Warn("waiting for a first good bundle; nothing is enforced yet", "error", problem)
+		}
+		select {
+		case <-s.changed:
+		case <-ctx.Done():
+			return errors.Join(fmt.Errorf("stopped while waiting for a first good bundle: %w", ctx.Err()), problem)
+		}
+	}
+}
+
+// note takes the result of one attempt to fetch a bundle.
+func (s *Service) note(st bundle.Status) {
+	problem := st.Message
+	for _, err := range st.Errors {
+		problem += "\n" + err.Error()
+	}
+	next := s.gate.active.Load().policy
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if next == s.policy && problem == s.problems[st.Name] {
+		return
+	}
+	if problem == "" {
+		s.settings.syncKept(st.Name)
+	}
+	s.policy, s.problems[st.Name] = next, problem
+	s.signal()
+}
+
+func (s *Service) signal() {
+	select {
+	case s.changed <- struct{}{}:
+	default:
+	}
+}
+
+// State returns the latest good policy, which is the same pointer until the
+// bundles' content changes. The error says why it may be out of date.
+func (s *Service) State() (*policy.Policy, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var errs []error
+	for _, name := range s.gate.expected {
+		if problem := s.problems[name]; problem != "" {
+			errs = append(errs, fmt.Errorf("bundle %s: %s", name, strings.TrimSpace(problem)))
+		}
+	}
+	return s.policy, errors.Join(errs...)
+}
+
+// Changed has a value when State may have changed. It is for one reader.
+func (s *Service) Changed() <-chan struct{} { return s.changed }
+
+// Refresh fetches the bundles now, and returns the State after that.
+func (s *Service) Refresh(ctx context.Context) (*policy.Policy, error) {
+	var fetches sync.WaitGroup
+	for _, p := range s.pollers {
+		fetches.Go(func() { p.fetchNow(ctx) })
+	}
+	fetches.Wait()
+	p, err := s.State()
+	if err == nil && ctx.Err() != nil {
+		err = fmt.Errorf("the bundles have not arrived yet: %w", ctx.Err())
+	}
+	return p, err
+}
+
+// Sources names each bundle and where it comes from, without credentials.
+func (s *Service) Sources() []string { return slices.Clone(s.settings.sources) }
+
+// Stop ends the polling, and gives the last reports a moment to be sent.
+func (s *Service) Stop() {
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+	defer cancel()
+	s.cancel()
+	s.running.Wait()
+	// The decision log's plugin waits for an upload in progress, whatever ctx says.
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		s.manager.Stop(ctx)
+	}()
+	select {
+	case <-stopped:
+	case <-ctx.Done():
+		s.log.Warn("stopping before the last status report or decision log was sent")
+	}
+}
