@@ -54,6 +54,8 @@ func (l *Lab) Host(name string) (*Host, error) {
 	} else if err != nil {
 		return nil, h.wrap(err)
 	}
+	// Some distributions ship MPTCP switched off, and some kernels lack it.
+	_ = h.Sysctl("net.mptcp.enabled=1")
 	// A new namespace inherits the machine's IPv4 settings.
 	return h, h.Sysctl(
 		"net.ipv4.ip_forward=0", "net.ipv4.conf.all.rp_filter=0", "net.ipv4.conf.default.rp_filter=0",
@@ -160,7 +162,13 @@ func (h *Host) Sysctl(settings ...string) error {
 				// Any other would change the machine itself.
 				return h.wrap(fmt.Errorf("sysctl %q: want net.KEY=VALUE", setting))
 			}
-			if err := os.WriteFile("/proc/sys/"+strings.ReplaceAll(key, ".", "/"), []byte(value), 0); err != nil {
+			if strings.HasPrefix(key, "net.ipv6.") && !hasIPv6() {
+				continue
+			}
+			err := os.WriteFile("/proc/sys/"+strings.ReplaceAll(key, ".", "/"), []byte(value), 0)
+			if errors.Is(err, unix.EROFS) {
+				return fmt.Errorf("%w: /proc/sys is read-only; in a container, run with --privileged", ErrNoNamespaces)
+			} else if err != nil {
 				return h.wrap(err)
 			}
 		}
@@ -189,6 +197,9 @@ func (h *Host) Route(dst netip.Prefix, via netip.Addr) error {
 // DefaultRoute sends everything else through the neighbours, one a family.
 func (h *Host) DefaultRoute(via ...netip.Addr) error {
 	for _, addr := range via {
+		if !addr.IsValid() && !hasIPv6() {
+			continue
+		}
 		if err := h.Route(netip.PrefixFrom(addr, 0), addr); err != nil {
 			return err
 		}

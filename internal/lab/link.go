@@ -22,7 +22,9 @@ type End struct {
 func (h *Host) At(name string, addrs ...string) End {
 	e := End{Host: h, Name: name}
 	for _, addr := range addrs {
-		e.Addrs = append(e.Addrs, netip.MustParsePrefix(addr))
+		if prefix := netip.MustParsePrefix(addr); prefix.Addr().Is4() || hasIPv6() {
+			e.Addrs = append(e.Addrs, prefix)
+		}
 	}
 	return e
 }
@@ -53,7 +55,7 @@ func (l *Lab) veth(a, b End) (*Iface, *Iface, error) {
 	veth.Name, veth.HardwareAddr = a.Name, l.newMAC()
 	veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = b.Name, l.newMAC(), netlink.NsFd(b.Host.ns)
 	if err := a.Host.Netlink.LinkAdd(veth); err != nil {
-		return nil, nil, a.Host.wrap(err)
+		return nil, nil, a.Host.wrap(lacking(err, unix.EOPNOTSUPP, "veth devices (CONFIG_VETH, the module veth)"))
 	}
 	pair := [2]*Iface{{End: a}, {End: b}}
 	for _, i := range pair {
