@@ -23,7 +23,7 @@ func encode(s *passage) []byte {
 		record.Before = new(report.Of(s.before))
 	}
 	object, _ := json.Marshal(&record) // it holds nothing that could fail
-	return object[1 : len(object)-1]
+	return report.Escape(object[1 : len(object)-1])
 }
 
 // appendLine appends the line of one frame.

@@ -50,15 +50,29 @@ type summary struct {
 	judged, duplicates, unqueued int
 	skips                        [capture.NumSkips]struct{ frames, first int }
 
-	segments, edited, failures int
-	verdicts                   [engine.Reject + 1]int
-	firstFailure               string
-	connections                int
-	affected, changed          int
+	segments, edited         int
+	verdicts                 [engine.Reject + 1]int
+	failures, failuresBefore failures
+	connections              int
+	affected, changed        int
 
 	options   map[optionKey]*optionCount
 	rules     map[ruleKey]int
 	anomalies [tcpopt.NumAnomalies]int
+}
+
+// failures are the segments on which a policy failed.
+type failures struct {
+	segments int
+	first    string
+}
+
+func (f *failures) count(frame int, r *engine.Result) {
+	if r == nil || r.Err == nil {
+		return
+	} else if f.segments++; f.segments == 1 {
+		f.first = fmt.Sprintf("frame %d: %s", frame, ladder.Safe(r.Err.Error()))
+	}
 }
 
 func (m *summary) skip(frame int, why capture.Skip) {
@@ -83,11 +97,8 @@ func (m *summary) count(s *passage) {
 	if r.Verdict == engine.Accept && r.Data != nil {
 		m.edited++
 	}
-	if r.Err != nil {
-		if m.failures++; m.failures == 1 {
-			m.firstFailure = fmt.Sprintf("frame %d: %s", s.Frame, ladder.Safe(r.Err.Error()))
-		}
-	}
+	m.failures.count(s.Frame, r)
+	m.failuresBefore.count(s.Frame, s.before)
 	once(&m.connections, &s.conn.counted, true)
 	once(&m.affected, &s.conn.affected, r.Notable())
 	once(&m.changed, &s.conn.changed, s.changed)

@@ -47,11 +47,16 @@ func (r *replay) summarize(notices io.Writer) {
 		r.printFrames()
 	}
 	r.out.Flush()
-	if m.failures != 0 {
-		fmt.Fprintf(notices, "aggfw: the policy failed on %s, first on %s\n", plural(m.failures, "segment"), m.firstFailure)
-	}
+	m.failures.print(notices, "the policy")
+	m.failuresBefore.print(notices, "the older policy")
 	if m.skips[capture.CutOff].frames != 0 {
 		fmt.Fprintf(notices, "aggfw: %s is cut off after frame %d; all before that was replayed\n", r.Name, r.stream.Frames())
+	}
+}
+
+func (f *failures) print(w io.Writer, whose string) {
+	if f.segments != 0 {
+		fmt.Fprintf(w, "aggfw: %s failed on %s, first on %s\n", whose, plural(f.segments, "segment"), f.first)
 	}
 }
 
