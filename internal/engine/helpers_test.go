@@ -292,18 +292,18 @@ func (p *passage) refused(f tcpopt.Feature, why Refusal) *passage {
 }
 
 // asked checks what policy was asked about, as name/form.
-func (p *passage) asked(want string) *passage {
+func (p *passage) asked(want string) {
 	p.t.Helper()
 	var got []string
 	for _, o := range p.Input.Options {
 		got = append(got, o.Feature.String()+"/"+o.Form.String())
 	}
-	return p.check(strings.Join(got, " ") == want, "questions about %q", want)
+	p.check(strings.Join(got, " ") == want, "questions about %q", want)
 }
 
-func (p *passage) agreed(features ...tcpopt.Feature) *passage {
+func (p *passage) agreed(features ...tcpopt.Feature) {
 	p.t.Helper()
-	return p.check(p.Flow.Agreed == tcpopt.SetOf(features...), "%v agreed, not %v", features, p.Flow.Agreed.Names())
+	p.check(p.Flow.Agreed == tcpopt.SetOf(features...), "%v agreed, not %v", features, p.Flow.Agreed.Names())
 }
 
 // decode has gopacket read a packet. It splits off the header even where it

@@ -47,7 +47,8 @@ func (e *Engine) fits(l layout) Refusal {
 func (e *Engine) apply(l layout) {
 	var scratch [scratchLen]byte
 	options, _ := e.compose(scratch[:0], l)
-	e.header = append(e.writable(inHeader)[:0], options...)
+	e.header = e.writable(inHeader)
+	e.header = append(e.header[:0], options...)
 }
 
 // compose lays the header out with its padding squeezed out. It grows only by

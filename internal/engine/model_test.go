@@ -22,8 +22,8 @@ var plainForms = map[string]string{
 
 var negotiable = slices.Sorted(maps.Keys(plainForms))
 
-// write lays out an end's options, or returns false if they do not fit.
-func write(plain, bits []string, filler int, answer bool) (options string, ok bool) {
+// write lays out an end's options, and takes up to filler more bytes with AccECN.
+func write(plain, bits []string, filler int, answer bool) (options string) {
 	for _, name := range plain {
 		options += plainForms[name]
 	}
@@ -48,7 +48,7 @@ func write(plain, bits []string, filler int, answer bool) (options string, ok bo
 	if filler = min(filler, room); filler >= 2 {
 		options += fmt.Sprintf("ac%02x", filler) + strings.Repeat("00", filler-2)
 	}
-	return options, room >= 0
+	return options
 }
 
 // A model is a client, some gateways and a server, and the segments on their way.
@@ -85,7 +85,7 @@ func (m *model) sendSYN(t *rapid.T) {
 	if m.syns++; m.syns > 1 && rapid.Bool().Draw(t, "falls back") {
 		plain, bits = subset(t, "again", plain), nil
 	}
-	options, _ := write(plain, bits, rapid.IntRange(0, 40).Draw(t, "filler"), false)
+	options := write(plain, bits, rapid.IntRange(0, 40).Draw(t, "filler"), false)
 	s := m.gateways[0].spec(tcpopt.Client, segment.SYN, testenv.Hex(options), nil)
 	m.inFlight = append(m.inFlight, flight{0, true, s.Append(nil)})
 }
@@ -121,7 +121,7 @@ func (m *model) answer(t *rapid.T, syn []byte) {
 		if reflected != "" {
 			filler = 0
 		}
-		options, _ := write(plain, bits, filler, true)
+		options := write(plain, bits, filler, true)
 		s := m.gateways[0].spec(tcpopt.Server, segment.SYN|segment.ACK, testenv.Hex(options, reflected), nil)
 		m.synAck = s.Append(nil)
 	}

@@ -12,7 +12,9 @@ import (
 	"aggfw/internal/testenv"
 )
 
-func padded(options string) string { return options + strings.Repeat("01", -len(testenv.Hex(options))&3) }
+func padded(options string) string {
+	return options + strings.Repeat("01", -len(testenv.Hex(options))&3)
+}
 
 // synU is the data of a SYN-U or a SYN/ACK-U.
 func synU(inner, payload string) string {

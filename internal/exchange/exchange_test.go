@@ -11,8 +11,8 @@ func client(signal aggopt.Signal, seq uint32) Segment {
 	return Segment{From: tcpopt.Client, Signal: signal, Seq: seq}
 }
 
-func server(signal aggopt.Signal, seq uint32) Segment {
-	return Segment{From: tcpopt.Server, Signal: signal, Seq: seq}
+func server(signal aggopt.Signal) Segment {
+	return Segment{From: tcpopt.Server, Signal: signal, Seq: 1}
 }
 
 func TestOnlyTheLastSegmentIsAnomalous(t *testing.T) {
@@ -22,14 +22,14 @@ func TestOnlyTheLastSegmentIsAnomalous(t *testing.T) {
 		anomaly  string
 		active   bool
 	}{
-		"a Fin at once":                  {segments: []Segment{client(fin, 1), server(none, 1)}},
-		"the server speaks first":        {segments: []Segment{server(none, 1)}, active: true},
-		"parameters both ways":           {segments: []Segment{client(more, 1), server(more, 1), client(none, 1)}, active: true},
-		"a Fin lost beyond the gateway":  {segments: []Segment{client(more, 1), server(fin, 1), client(more, 1), server(fin, 1)}},
+		"a Fin at once":                  {segments: []Segment{client(fin, 1), server(none)}},
+		"the server speaks first":        {segments: []Segment{server(none)}, active: true},
+		"parameters both ways":           {segments: []Segment{client(more, 1), server(more), client(none, 1)}, active: true},
+		"a Fin lost beyond the gateway":  {segments: []Segment{client(more, 1), server(fin), client(more, 1), server(fin)}},
 		"a third segment with no option": {segments: []Segment{client(none, 1)}, anomaly: "agg_missing"},
-		"new parameters after the Fin":   {segments: []Segment{client(more, 1), server(fin, 1), client(more, 2)}, anomaly: "agg_after_fin"},
-		"a Fin in answer to a Fin":       {segments: []Segment{client(fin, 1), server(fin, 1)}, anomaly: "agg_after_fin"},
-		"sequence numbers that wrap":     {segments: []Segment{client(more, 0xFFFFFFFF), server(fin, 1), client(more, 0)}, anomaly: "agg_after_fin"},
+		"new parameters after the Fin":   {segments: []Segment{client(more, 1), server(fin), client(more, 2)}, anomaly: "agg_after_fin"},
+		"a Fin in answer to a Fin":       {segments: []Segment{client(fin, 1), server(fin)}, anomaly: "agg_after_fin"},
+		"sequence numbers that wrap":     {segments: []Segment{client(more, 0xFFFFFFFF), server(fin), client(more, 0)}, anomaly: "agg_after_fin"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var x Exchange
@@ -65,7 +65,7 @@ func TestAnOvertakenThirdSegmentResumesTheExchange(t *testing.T) {
 func TestTheGatewayOwesAFinUntilTheServerShowsItArrived(t *testing.T) {
 	var x Exchange
 	x.Begin(Initiator, true)
-	for _, s := range []Segment{server(0, 1), client(aggopt.Fin, 1), client(aggopt.Fin, 2), server(0, 1)} {
+	for _, s := range []Segment{server(0), client(aggopt.Fin, 1), client(aggopt.Fin, 2), server(0)} {
 		if !x.OwesFin(tcpopt.Client) || x.OwesFin(tcpopt.Server) {
 			t.Fatalf("before %+v the Fin is the client's to send", s)
 		}

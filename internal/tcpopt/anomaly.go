@@ -79,7 +79,8 @@ func (s *Anomalies) Add(a Anomaly) { *s |= 1 << a }
 // All yields the anomalies in rising order.
 func (s Anomalies) All() iter.Seq[Anomaly] {
 	return func(yield func(Anomaly) bool) {
-		for ; s != 0 && yield(Anomaly(bits.TrailingZeros32(uint32(s)))); s &= s - 1 {
+		for s != 0 && yield(Anomaly(bits.TrailingZeros32(uint32(s)))) {
+			s &= s - 1
 		}
 	}
 }

@@ -170,7 +170,8 @@ func (s *Set) Add(f Feature) { *s |= 1 << f }
 // All yields the features in rising order.
 func (s Set) All() iter.Seq[Feature] {
 	return func(yield func(Feature) bool) {
-		for ; s != 0 && yield(Feature(bits.TrailingZeros64(uint64(s)))); s &= s - 1 {
+		for s != 0 && yield(Feature(bits.TrailingZeros64(uint64(s)))) {
+			s &= s - 1
 		}
 	}
 }
