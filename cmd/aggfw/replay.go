@@ -90,8 +90,8 @@ func (c *replayCommand) checkFlags(cmd *cobra.Command, name string) error {
 		return fmt.Errorf("--mtu must be from %d to %d", leastMTU, segment.MaxPacketLen+1)
 	case name == "-" && isTerminal(os.Stdin):
 		return errors.New("standard input is a terminal: pipe a capture in, or name a file")
-	case c.write == "-" && isTerminal(os.Stdout):
-		return errors.New("--write -: standard output is a terminal")
+	case c.writesToStdout() && isTerminal(os.Stdout):
+		return errors.New("--write: standard output is a terminal")
 	case c.JSON && c.writesToStdout():
 		return errors.New("--json and --write cannot share standard output")
 	}
@@ -101,7 +101,7 @@ func (c *replayCommand) checkFlags(cmd *cobra.Command, name string) error {
 func (c *replayCommand) writesToStdout() bool {
 	target, _ := os.Stat(c.write)
 	stdout, _ := os.Stdout.Stat()
-	return c.write == "-" || os.SameFile(target, stdout) && target.Mode()&fs.ModeCharDevice == 0
+	return c.write == "-" || os.SameFile(target, stdout) && c.write != os.DevNull
 }
 
 func (c *replayCommand) load(cmd *cobra.Command) error {

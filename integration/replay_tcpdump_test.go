@@ -1,0 +1,58 @@
+package integration
+
+import (
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"aggfw/internal/lab"
+	"aggfw/internal/testenv"
+)
+
+func TestReplayReadsWhatTcpdumpTakesOnARouter(t *testing.T) {
+	tcpdump, tshark := testenv.Tool(t, "tcpdump"), testenv.Tool(t, "tshark")
+	policy := filepath.Join(t.TempDir(), "policy")
+	setup{Option: `rewrite contains {"value": 1200} if input.option.name == "mss"`}.writePolicy(t, policy)
+	for flags, copies := range map[string]int{
+		"-i lan":                             1,
+		"-i wan --time-stamp-precision nano": 1,
+		"-i any -y LINUX_SLL":                2,
+		"-i any -y LINUX_SLL2":               2,
+		"-i nflog:5":                         2,
+	} {
+		t.Run(flags, func(t *testing.T) {
+			n := newNetwork(t, lab.ChainConfig{})
+			// Two handshakes, and then tcpdump ends by itself.
+			args := append(strings.Fields(flags), "-Z", "root", "--immediate-mode", "-w", "-", "-c", fmt.Sprint(4*copies))
+			if strings.Contains(flags, "nflog") {
+				for _, hook := range []string{"prerouting", "postrouting"} {
+					runOn(t, n.Gateway, testenv.Tool(t, "nft"), "add table inet t; add chain inet t "+hook+" { type filter hook "+hook+
+						" priority 0; }; add rule inet t "+hook+" tcp flags & syn == syn log group 5")
+				}
+			} else {
+				args = append(args, "tcp[13] & 2 != 0 or (ip6[6] == 6 and ip6[53] & 2 != 0)")
+			}
+			capturing := startProcess(t, n.Gateway, exec.Command(tcpdump, args...))
+			capturing.waitLog("listening on")
+			n.connect(lab.IPv4, lab.Socket{})
+			n.connect(lab.IPv6, lab.Socket{})
+
+			after := filepath.Join(t.TempDir(), "after.pcap")
+			cmd := aggfwCommand("replay", "-", "--policy", policy, "--write", after)
+			cmd.Stdin = strings.NewReader(capturing.wait().Stdout)
+			o := startProcess(t, n.Client, cmd).wait()
+			want := fmt.Sprintf("2 connections, 2 affected\n4 segments judged: 0 unchanged, 4 edited, 0 dropped, 0 rejected\n"+
+				"%d frames: 4 judged, 0 left to the kernel, %d seen again at another point, 0 skipped\n", 4*copies, 4*copies-4)
+			if o.Code != 0 || !strings.HasSuffix(o.Stdout, want) || strings.Contains(o.Stdout, "ANOMALY") {
+				t.Fatalf("exit code %d\n%s", o.Code, o.Stdout)
+			}
+			// A veth leaves every checksum unfinished.
+			fields := runOn(t, n.Client, tshark, "-n", "-r", after, "-o", "tcp.check_checksum:TRUE", "-T", "fields", "-e", "tcp.options.mss_val", "-e", "tcp.checksum.status")
+			if fields != strings.Repeat("1200\t1\n", 4*copies) {
+				t.Errorf("tshark's MSS and verdict on the checksum:\n%s", fields)
+			}
+		})
+	}
+}
