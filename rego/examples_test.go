@@ -1,0 +1,87 @@
+package rego
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"aggfw/internal/testenv"
+	"aggfw/policy"
+)
+
+// written returns a folder as init writes it.
+func written(t *testing.T) string {
+	dir := t.TempDir()
+	must(t, Write(dir))
+	return dir
+}
+
+// withExamples returns such a folder with every example in data.yaml turned on.
+func withExamples(t *testing.T) string {
+	dir := written(t)
+	text, err := Files.ReadFile("data.yaml")
+	must(t, err)
+	on := regexp.MustCompile(`(?m)^  #`).ReplaceAll(text, []byte("  "))
+	if len(on) == len(text) {
+		t.Fatal("data.yaml has no examples")
+	}
+	must(t, os.WriteFile(filepath.Join(dir, "data.yaml"), on, 0o644))
+	return dir
+}
+
+func offAndOn(t *testing.T, test func(t *testing.T, dir string)) {
+	t.Run("as written", func(t *testing.T) { test(t, written(t)) })
+	t.Run("with the examples", func(t *testing.T) { test(t, withExamples(t)) })
+}
+
+func run(t *testing.T, dir, tool string, args ...string) string {
+	t.Helper()
+	cmd := exec.Command(testenv.Tool(t, tool), args...)
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "REGAL_DISABLE_VERSION_CHECK=true")
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", cmd, err, out)
+	}
+	return string(out)
+}
+
+func TestCheckHasNoWarning(t *testing.T) {
+	offAndOn(t, func(t *testing.T, dir string) {
+		p, err := policy.Load([]string{dir})
+		must(t, err)
+		for _, w := range p.Warnings() {
+			t.Error(w)
+		}
+	})
+}
+
+func TestStockOPAPassesTheTests(t *testing.T) {
+	offAndOn(t, func(t *testing.T, dir string) {
+		if out := run(t, dir, "opa", "test", "--timeout", "1m", "--fail-on-empty", "."); !strings.HasPrefix(out, "PASS: ") {
+			t.Error(out)
+		}
+	})
+}
+
+func TestCleanUnderOPAAndRegal(t *testing.T) {
+	dir := written(t)
+	run(t, dir, "opa", "fmt", "--fail", "--diff", ".")
+	run(t, dir, "opa", "check", "--strict", ".")
+	run(t, dir, "regal", "lint", "--format", "compact", ".")
+}
+
+func TestEachPolicyCanBeDeleted(t *testing.T) {
+	dir := withExamples(t)
+	names, err := filepath.Glob(filepath.Join(dir, "*.rego"))
+	must(t, err)
+	for _, name := range names {
+		if library := filepath.Join(dir, "networks.rego"); name != library {
+			if _, err := policy.Load([]string{name, library, filepath.Join(dir, "data.yaml")}); err != nil {
+				t.Errorf("%s needs another policy: %v", filepath.Base(name), err)
+			}
+		}
+	}
+}
