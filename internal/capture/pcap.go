@@ -65,9 +65,14 @@ func (p *pcap) next() error {
 	}
 	rec := &p.rec
 	rec.order, rec.iface = p.order, p.iface
-	rec.time = time.Unix(int64(seconds), int64(p.order.Uint32(head[4:]))*int64(p.unit))
+	fraction := time.Duration(p.order.Uint32(head[4:])) * p.unit
+	rec.time = time.Unix(int64(seconds), int64(fraction))
 	rec.start, rec.captured, rec.length = p.header, int(captured), int(p.order.Uint32(head[12:]))
-	if err := p.take(uint64(p.header) + uint64(captured)); err != nil {
+	err = p.take(uint64(p.header) + uint64(captured))
+	// Some writers get these wrong, so alone they prove nothing.
+	if endOfInput(err) && (fraction > time.Second || rec.captured > rec.iface.snap(rec.length)) {
+		return damaged("a packet header that makes no sense (was it copied as text?)")
+	} else if err != nil {
 		return err
 	}
 	p.countFrame()

@@ -74,6 +74,8 @@ type reader struct {
 	frames int
 }
 
+const asText = "it is text, or a capture that was saved or copied as text: copy it again in binary mode"
+
 var otherFormats = []struct{ magic, advice string }{
 	{"\x28\xB5\x2F\xFD", "it is compressed with zstd: pipe it through zstdcat"},
 	{"\xFD7zXZ", "it is compressed with xz: pipe it through xzcat"},
@@ -82,6 +84,10 @@ var otherFormats = []struct{ magic, advice string }{
 	{"PK\x03\x04", "it is a zip archive: unpack it"},
 	{"snoop", "it is a snoop capture: convert it with editcap -F pcapng"},
 	{"GMBU", "it is a Network Monitor capture: convert it with editcap -F pcapng"},
+	{"\xEF\xBB\xBF", asText},
+	{"\r\n\r\r\r", asText}, // pcapng's magic, made for this purpose
+	{"\n\r\n", asText},
+	{"\xC3\x94\xC3\x83", asText}, // pcap's, in UTF-8
 	{"\xFF\xFE", "it is UTF-16 text, as PowerShell's > makes of binary output: save the capture with -w FILE"},
 }
 

@@ -157,6 +157,21 @@ func TestAFileCutOffAnywhereGivesItsWholeFramesAndSaysSo(t *testing.T) {
 	}
 }
 
+func TestACaptureThatWasCopiedAsTextIsNotTakenForOneThatIsCutOff(t *testing.T) {
+	// The client's address has a line feed in it.
+	frames := ct.Frames(ct.V4.SYN(offered), ct.V4.ACK(0, ""))
+	classic, ng := usual.Pcap(ct.Raw, frames...), usual.Pcapng(ct.Raw, frames...)
+	lf, crlf := []byte("\n"), []byte("\r\n")
+	for i, file := range [][]byte{
+		bytes.ReplaceAll(classic, lf, crlf), bytes.ReplaceAll(ng, lf, crlf), bytes.ReplaceAll(ng, crlf, lf),
+		append([]byte("\ufeff"), classic...), append([]byte("ÔÃ²¡"), classic[4:]...),
+	} {
+		if err := read(file, nil).err; err == nil || !strings.Contains(err.Error(), "copied as text") {
+			t.Errorf("file %d: got %v", i, err)
+		}
+	}
+}
+
 func TestWhatIsNoCaptureOrIsDamagedIsRefusedWithItsCause(t *testing.T) {
 	syn := ct.V4.SYN(offered)
 	classic, ng := rawCapture(syn), usual.Pcapng(ct.Raw, ct.Frame{Data: syn})
