@@ -14,7 +14,8 @@ type Config struct {
 	// First is the first queue number, and Workers the number of queues.
 	First   uint16
 	Workers int
-	// Length is the number of packets that may wait in each queue.
+	// Length is about the number of handshake segments that may wait in each
+	// queue. Fewer long packets fit.
 	Length uint32
 	// Priority is that of the chains that queue. The next one is used too.
 	Priority int32
@@ -26,8 +27,8 @@ type Config struct {
 	// ResetsPerSecond bounds the rejections that are answered. The rest only
 	// drop, as all do if it is zero.
 	ResetsPerSecond int
-	// StuckAfter is how long a Handler may take over one packet before its
-	// worker counts as stuck. Zero means two seconds.
+	// StuckAfter is how long a Handler may keep a packet waiting, once it is
+	// read, before its worker counts as stuck. Zero means two seconds.
 	StuckAfter time.Duration
 	// Logger may be nil.
 	Logger *slog.Logger
@@ -112,19 +113,20 @@ type Stats struct {
 // WorkerStats are the counts of one worker and its queue.
 type WorkerStats struct {
 	Queue uint16
-	// Depth is the number of packets that wait for a verdict now.
+	// Depth is about the number of packets that wait for a verdict now. A long
+	// one counts as several.
 	Depth uint64
 	// Packets counts those that the kernel delivered.
 	Packets uint64
-	// KernelDrops counts those that it dropped because the queue or its socket
-	// was full. It does not count what it lets pass when failing open.
+	// KernelDrops counts those for which the queue had no room. The kernel drops
+	// them if FailClosed is set, and otherwise lets them pass unjudged.
 	KernelDrops uint64
-	// Overruns counts the times that the socket was found to have been full.
+	// Overruns is always zero, and about to go: KernelDrops has them all.
 	Overruns uint64
 	// Panics counts the Handler's.
 	Panics uint64
-	// Unjudged counts the delivered packets that FailClosed decided: after a
-	// panic, behind a stuck Handler, or because they were too long to copy.
+	// Unjudged counts the delivered packets that did not get a Handler's verdict:
+	// after a panic, behind a stuck Handler, or for being too long to copy whole.
 	Unjudged uint64
 	// LateVerdicts counts those for packets that the kernel had discarded, as it
 	// does when an interface or anyone's base chain goes away.
@@ -132,6 +134,6 @@ type WorkerStats struct {
 	// Resets counts the rejections that were answered, and ResetsLimited those
 	// that only dropped. ResetErrors counts each Verdict.Reset that was not sent.
 	Resets, ResetsLimited, ResetErrors uint64
-	// Stuck says that the Handler has been at one packet for StuckAfter.
+	// Stuck says that the Handler has overrun StuckAfter, and not yet returned.
 	Stuck bool
 }
