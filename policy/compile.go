@@ -1,14 +1,20 @@
 package policy
 
 import (
+	"context"
 	"fmt"
+	"slices"
 
 	"github.com/open-policy-agent/opa/v1/ast"
 	"github.com/open-policy-agent/opa/v1/storage"
 	"github.com/open-policy-agent/opa/v1/storage/inmem"
+	"github.com/open-policy-agent/opa/v1/topdown"
 
-	"aggfw/policy/internal/diag"
+	"aggfw/policy/internal/check"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
 	"aggfw/policy/internal/rules"
+	"aggfw/policy/internal/search"
 	"aggfw/policy/internal/source"
 )
 
@@ -20,11 +26,13 @@ type Policy struct {
 
 	compiler *ast.Compiler
 	store    storage.Store
+	builtins map[string]*topdown.Builtin
+	analysis *flow.Analysis
 	// A question is nil when its package has no rule that decides.
 	segment, option *question
 }
 
-func compile(set *source.Set, _ []string) (*Policy, error) {
+func compile(set *source.Set, paths []string) (*Policy, error) {
 	value, err := ast.InterfaceToValue(set.Data)
 	if err != nil {
 		return nil, fmt.Errorf("the policy's data: %w", err)
@@ -33,17 +41,27 @@ func compile(set *source.Set, _ []string) (*Policy, error) {
 	if !ok {
 		data = ast.NewObject()
 	}
-	c := ast.NewCompiler().WithCapabilities(rules.Capabilities())
-	if c.Compile(set.Modules); c.Failed() {
-		var findings []Finding
-		for _, e := range c.Errors {
-			findings = append(findings, diag.FromOPA(e))
-		}
-		return nil, diag.Join(findings)
+	p := &Policy{revision: set.Revision, store: inmem.NewFromASTObject(data)}
+	checker := check.New(set, paths)
+	ctx := context.Background()
+	err = storage.Txn(ctx, p.store, storage.TransactionParams{}, func(txn storage.Transaction) (err error) {
+		p.compiler, err = checker.Compile(storage.NonEmpty(ctx, p.store, txn))
+		return err
+	})
+	if err != nil {
+		return nil, err
 	}
-	return &Policy{
-		revision: set.Revision, warnings: set.Warnings, stateful: true,
-		compiler: c, store: inmem.NewFromASTObject(data),
-		segment: newQuestion(c, rules.Segment), option: newQuestion(c, rules.Option),
-	}, nil
+	p.analysis = flow.Analyze(p.compiler, data, checker)
+	if p.warnings, err = checker.Finish(p.analysis, p.try); err != nil {
+		return nil, err
+	}
+	p.builtins = search.Install(p.compiler, p.analysis.Searches)
+	p.segment, p.option = p.newQuestion(rules.Segment), p.newQuestion(rules.Option)
+	p.stateful = slices.ContainsFunc([]*question{p.segment, p.option}, (*question).stateful)
+	return p, nil
+}
+
+func (q *question) stateful() bool {
+	return q != nil && (flow.NewPlan(q.roots).Whole&field.Negotiation.Leaves() != 0 ||
+		q.definitions[rules.Expand] != nil || q.definitions[rules.Aggregate] != nil)
 }

@@ -16,6 +16,8 @@ import (
 type Evaluator struct {
 	policy  *Policy
 	timeout time.Duration
+	// cache is nil when it is turned off.
+	cache *cache
 
 	// These are set up by the first question of a segment that needs OPA.
 	shared []item
@@ -27,7 +29,11 @@ type Evaluator struct {
 // questions about one segment, and keeps at most cacheSize decisions. Zero
 // turns either off.
 func (p *Policy) NewEvaluator(timeout time.Duration, cacheSize int) *Evaluator {
-	return &Evaluator{policy: p, timeout: timeout}
+	e := &Evaluator{policy: p, timeout: timeout}
+	if cacheSize > 0 && (p.segment != nil || p.option != nil) {
+		e.cache = newCache(p, cacheSize)
+	}
+	return e
 }
 
 // Decide asks about a segment and each of its options. It reuses out.Options,
@@ -51,8 +57,21 @@ func (e *Evaluator) answer(q *question, in *Input, o *tcpopt.Option, out *Decisi
 	if q == nil {
 		return nil, nil
 	}
+	if e.cache == nil {
+		out.Evaluated++
+		return e.evaluate(q, in, o)
+	}
+	d, result := e.cache.lookup(q, in, o)
+	if result == hit {
+		out.Cached++
+		return d, nil
+	}
 	out.Evaluated++
-	return e.evaluate(q, in, o)
+	d, err := e.evaluate(q, in, o)
+	if err == nil && result == miss {
+		e.cache.keep(entry{decision: d})
+	}
+	return d, err
 }
 
 func (e *Evaluator) evaluate(q *question, in *Input, o *tcpopt.Option) (*Decision, error) {

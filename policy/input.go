@@ -8,6 +8,7 @@ import (
 
 // An Endpoint is one end of a connection.
 type Endpoint struct {
+	// IP is as a packet has it: valid, and with no zone.
 	IP   netip.Addr
 	Port uint16
 	// Iface is the gateway's interface on that end's side, or "" when the end

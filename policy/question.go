@@ -14,6 +14,7 @@ import (
 	"github.com/open-policy-agent/opa/v1/topdown"
 
 	"aggfw/policy/internal/diag"
+	"aggfw/policy/internal/flow"
 	"aggfw/policy/internal/rules"
 )
 
@@ -24,12 +25,13 @@ type question struct {
 	// for the whole package would also evaluate helpers that nothing uses.
 	query       ast.Body
 	definitions map[string][]*ast.Rule
+	roots       []*flow.Definition
 }
 
-func newQuestion(c *ast.Compiler, pkg *rules.Package) *question {
-	q := &question{pkg: pkg, definitions: map[string][]*ast.Rule{}}
+func (p *Policy) newQuestion(pkg *rules.Package) *question {
+	q := &question{pkg: pkg, roots: p.analysis.Roots[pkg], definitions: map[string][]*ast.Rule{}}
 	for _, name := range pkg.Rules {
-		if found := c.GetRulesExact(pkg.Ref(name)); len(found) > 0 {
+		if found := p.compiler.GetRulesExact(pkg.Ref(name)); len(found) > 0 {
 			q.definitions[name] = found
 			q.query.Append(ast.Equality.Expr(ast.NewTerm(pkg.Ref(name)), ast.VarTerm(name)))
 		}
@@ -49,7 +51,7 @@ func (p *Policy) run(query ast.Body, input *ast.Term, cancel topdown.Cancel, fou
 	}
 	defer p.store.Abort(ctx, txn)
 	return topdown.NewQuery(query).WithCompiler(p.compiler).WithStore(p.store).WithTransaction(txn).
-		WithInput(input).WithCancel(cancel).WithMetrics(metrics.NoOp()).
+		WithBuiltins(p.builtins).WithInput(input).WithCancel(cancel).WithMetrics(metrics.NoOp()).
 		WithStrictBuiltinErrors(true).WithStackTraces(true).
 		Iter(ctx, found)
 }
@@ -145,17 +147,9 @@ func (p *Policy) explain(q *question, e *topdown.Error, cause string) error {
 			loc = frame.Location
 		}
 	}
-	return diag.At(loc, "%s: %s", cmp.Or(p.ruleAt(loc), q.pkg.Name), cause).Err()
-}
-
-// ruleAt returns the name of the rule around a place, or "".
-func (p *Policy) ruleAt(loc *ast.Location) (name string) {
-	for _, m := range p.compiler.Modules {
-		for _, r := range m.Rules {
-			if loc != nil && r.Location != nil && r.Location.File == loc.File && r.Location.Row <= loc.Row {
-				name = rules.NameOf(r)
-			}
-		}
+	name := q.pkg.Name
+	if r := flow.RuleAt(p.compiler, loc); r != nil {
+		name = rules.NameOf(r)
 	}
-	return name
+	return diag.At(loc, "%s: %s", name, cause).Err()
 }

@@ -44,24 +44,25 @@ func (f Finding) String() string {
 // Err returns the finding as an error.
 func (f Finding) Err() error { return errors.New(f.String()) }
 
-// Sorted returns the findings in the order of the files, without repeats.
-func Sorted(findings []Finding) []Finding {
-	return slices.Compact(slices.SortedFunc(slices.Values(findings), func(a, b Finding) int {
+const maxShown = 20
+
+// Capped returns the first findings in the order of the files, without repeats,
+// and then one that counts the rest.
+func Capped(findings []Finding) []Finding {
+	findings = slices.Compact(slices.SortedFunc(slices.Values(findings), func(a, b Finding) int {
 		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Text, b.Text))
 	}))
+	if more := len(findings) - maxShown; more > 0 {
+		return append(findings[:maxShown], Finding{Text: fmt.Sprintf("and %d more", more)})
+	}
+	return findings
 }
-
-const maxShown = 20
 
 // Join returns an error with a line for each finding, or nil for none.
 func Join(findings []Finding) error {
 	var errs []error
-	findings = Sorted(findings)
-	for _, f := range findings[:min(len(findings), maxShown)] {
+	for _, f := range Capped(findings) {
 		errs = append(errs, f.Err())
-	}
-	if more := len(findings) - maxShown; more > 0 {
-		errs = append(errs, fmt.Errorf("and %d more", more))
 	}
 	return errors.Join(errs...)
 }

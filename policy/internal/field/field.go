@@ -78,9 +78,20 @@ const (
 	// Ranged are the numbers with too many values to cache one by one.
 	Ranged  Set = 1<<ClientPort | 1<<ServerPort | 1<<PayloadLength | 1<<Value
 	Numbers Set = Ranged | 1<<IPVersion | 1<<PathMSS | 1<<Kind | 1<<ExID | 1<<Group | 1<<Bit
-	// Situation has so few values that rules are sorted out for each of them.
-	Situation Set = 1<<Phase | 1<<From | 1<<Name | 1<<Form
+	// Situational fields have so few values that rules are sorted out for each.
+	Situational Set = 1<<Phase | 1<<From | 1<<Name | 1<<Form
+	// Volatile fields can differ for every connection, so an answer that depends
+	// on their exact value is seldom of use again.
+	Volatile Set = Addresses | 1<<ClientPort | 1<<Data | 1<<Outside
 )
+
+// A Situation is a value for each Situational field.
+type Situation struct {
+	Phase tcpopt.Phase
+	From  tcpopt.Side
+	Name  tcpopt.Feature
+	Form  tcpopt.Form
+}
 
 // Has reports whether f is in the set.
 func (s Set) Has(f Field) bool { return s&(1<<f) != 0 }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/open-policy-agent/opa/v1/ast"
 
-	"aggfw/policy/internal/diag"
+	"aggfw/internal/suggest"
 )
 
 // The rules that decide.
@@ -114,7 +114,7 @@ func CheckEditKeys(keys []*ast.Term) error {
 	for _, key := range keys {
 		name, _ := key.Value.(ast.String)
 		if !slices.Contains(EditKeys, string(name)) {
-			return fmt.Errorf("a member has no key %s%s", brief(key.Value), diag.Hint(string(name), EditKeys))
+			return fmt.Errorf("a member has no key %s %s", brief(key.Value), suggest.Hint(string(name), EditKeys))
 		}
 		if name != "reason" {
 			changes++

@@ -1,0 +1,129 @@
+package policy
+
+import (
+	"encoding/binary"
+
+	"aggfw/internal/tcpopt"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
+)
+
+// A cache is one worker's answers under one policy. A question narrows in up to
+// three stages, and stops at the first that settles it:
+//
+//  1. Its situation (phase, sender, name, form) picks a plan: the rules that can
+//     fire there. Mostly there are none.
+//  2. The key is the plan and what it reads, less the exact values of volatile
+//     fields. Addresses and ports count by their class.
+//  3. If a rule that needs volatile fields can fire under that key, they are added.
+type cache struct {
+	policy *Policy
+	// situations has the plans by phase and sender, and then by name and form;
+	// the last is the segment's. Each is made when it is first needed.
+	situations [tcpopt.PhaseACK + 1][tcpopt.Server + 1][tcpopt.MaxFeatures*forms + 1]*plan
+	// plans has each plan once, so that situations with the same rules share answers.
+	plans   map[string]*plan
+	entries map[string]entry
+	size    int
+	key     key
+}
+
+const forms = int(tcpopt.Inner) + 1
+
+type plan struct {
+	flow.Plan
+	id uint16
+	// whole and classed are the fields of the second stage's key.
+	whole, classed field.Set
+}
+
+type entry struct {
+	decision *Decision
+	// needs are the volatile fields that the answer turns on, if it is not here.
+	needs field.Set
+}
+
+type lookupResult uint8
+
+const (
+	hit         lookupResult = iota
+	miss                     // keep takes the answer
+	uncacheable              // the answer is good only once
+)
+
+func newCache(p *Policy, size int) *cache {
+	return &cache{policy: p, size: size, plans: map[string]*plan{}, entries: map[string]entry{}, key: key{analysis: p.analysis}}
+}
+
+func (c *cache) lookup(q *question, in *Input, o *tcpopt.Option) (*Decision, lookupResult) {
+	situation := tcpopt.MaxFeatures * forms
+	if o != nil {
+		situation = int(o.Feature)*forms + int(o.Form)
+	}
+	slot := &c.situations[in.Phase][in.From][situation]
+	if *slot == nil {
+		*slot = c.newPlan(q, in, o)
+	}
+	p := *slot
+	if len(p.Live) == 0 {
+		return nil, hit
+	}
+
+	c.key.start(p.id)
+	c.key.addClasses(p.classed, in, o)
+	c.key.addValues(p.whole, in, o)
+	e, found := c.entries[string(c.key.bytes)]
+	if !found && p.Whole&field.Volatile != 0 {
+		if e.needs = p.Refined(c.policy.trials(in, o)).Whole & field.Volatile & visible(o); e.needs != 0 {
+			c.keep(e)
+		}
+	}
+	if e.needs.Has(field.Outside) {
+		return nil, uncacheable
+	}
+	if e.needs != 0 {
+		// The fields are named, since an evicted entry may come back with others.
+		c.key.add(uint64(e.needs))
+		c.key.addValues(e.needs, in, o)
+		e, found = c.entries[string(c.key.bytes)]
+	}
+	if !found {
+		return nil, miss
+	}
+	return e.decision, hit
+}
+
+// keep stores an entry under the key of the last lookup. A full cache gives up
+// one at random, which no order of traffic can turn against it.
+func (c *cache) keep(e entry) {
+	if len(c.entries) >= c.size {
+		for victim := range c.entries {
+			delete(c.entries, victim)
+			break
+		}
+	}
+	c.entries[string(c.key.bytes)] = e
+}
+
+func (c *cache) newPlan(q *question, in *Input, o *tcpopt.Option) *plan {
+	situated := flow.Situated(q.roots, c.policy.trials(in, o))
+	name := []byte(q.pkg.Name)
+	for _, d := range situated.Live {
+		name = binary.AppendUvarint(name, uint64(d.ID))
+	}
+	p := c.plans[string(name)]
+	if p == nil {
+		p = &plan{Plan: situated, id: uint16(len(c.plans)), whole: situated.Whole &^ field.Volatile & visible(o)}
+		p.classed = situated.Classed &^ p.whole & visible(o)
+		c.plans[string(name)] = p
+	}
+	return p
+}
+
+// visible returns the fields that a question has.
+func visible(o *tcpopt.Option) field.Set {
+	if o == nil {
+		return ^field.OfOption
+	}
+	return ^field.Set(0)
+}

@@ -1,0 +1,198 @@
+package policy
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"testing"
+	"time"
+
+	"aggfw/internal/tcpopt"
+)
+
+// thousand has a thousand prefixes in each of the shapes that data comes in.
+func thousand() string {
+	var list []string
+	networks := map[string]any{}
+	for i := range 1000 {
+		prefix := fmt.Sprintf("10.%d.%d.0/24", i/250, i%250)
+		list = append(list, prefix)
+		networks[fmt.Sprint("n", i)] = map[string]any{"prefix": prefix, "prefixes": []string{prefix}, "allow": []string{"mss", "timestamps"}}
+	}
+	text, _ := json.Marshal(map[string]any{"guests": list, "networks": networks})
+	return string(text)
+}
+
+// typical is a strip, a rule on the client's network and a clamp by port.
+func typical() files {
+	return files{"d.json": thousand(), "p.rego": inOption + `
+strip contains "no fast open" if input.option.name == "fast_open"
+strip contains "no multipath from guests" if {
+	input.option.name == "mptcp"
+	some prefix in data.guests
+	net.cidr_contains(prefix, input.client.ip)
+}
+rewrite contains {"value": 1400} if { input.option.name == "mss"; input.server.port == 443 }`,
+		"s.rego": inSegment + `reject contains "sign BGP" if { input.server.port == 179; not "md5" in input.options }`}
+}
+
+// allowList has something to say about every option, for a thousand networks.
+func allowList() files {
+	return files{"d.json": thousand(), "p.rego": inOption + `
+in_any(prefixes, ip) if { some prefix in prefixes; net.cidr_contains(prefix, ip) }
+strip contains name if {
+	some name, network in data.networks
+	in_any(network.prefixes, input.client.ip)
+	not input.option.name in network.allow
+}`}
+}
+
+// nthClient gives the input one of 100,000 addresses, in and around the thousand
+// prefixes, and new timestamps.
+func nthClient(in *Input, n int) {
+	at := n % 100_000 * 7919 % 100_000 * 3
+	in.Client.IP = netip.AddrFrom4([4]byte{10, byte(at >> 16), byte(at >> 8), byte(at)})
+	in.Client.Port = uint16(1024 + n%60_000)
+	in.Options[2].Raw[5] = byte(n)
+}
+
+func evaluations(t *testing.T, e *Evaluator, clients int) (n int) {
+	t.Helper()
+	in, out := linuxSYN(), new(Decisions)
+	for i := range clients {
+		nthClient(in, i)
+		must(t, e.Decide(in, out))
+		n += out.Evaluated
+	}
+	return n
+}
+
+func TestOPAIsAskedOnceForEachClassOfClient(t *testing.T) {
+	const mptcp = `input.option.name == "mptcp"; `
+	for name, c := range map[string]struct {
+		policy files
+		want   int
+	}{
+		"typical":                   {typical(), 4},
+		"a literal prefix":          {stripIf(mptcp + `net.cidr_contains("10.1.0.0/16", input.client.ip)`), 2},
+		"a wildcard index":          {stripIf(mptcp + `net.cidr_contains(data.guests[_], input.client.ip)`), 2},
+		"through a library":         {stripIf(mptcp+`not data.lib.among(data.guests, input.client)`).and("l.rego", "package lib\namong(l, e) if { some p in l; net.cidr_contains(p, e.ip) }"), 2},
+		"each network":              {stripIf(mptcp + `some n in data.networks; net.cidr_contains(n.prefix, input.client.ip); "mss" in n.allow`), 1001},
+		"a range of ports":          {stripIf(mptcp + `input.client.port >= 32768`), 3},
+		"any option":                {stripIf(`input.server.port == 443`), 1},
+		"a rare log of the address": {segment(`log contains sprintf("%s", [input.client.ip]) if input.server.port == 179`), 1},
+		"data of a rare kind":       {stripIf(`input.option.kind == 76; startswith(input.option.data, "01")`), 5},
+		"a rare use of the clock":   {segment(`drop contains "x" if { input.server.port == 22; time.now_ns() > 0 }`), 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			e := c.policy.and("d.json", thousand()).mustLoad(t).NewEvaluator(time.Minute, 1<<14)
+			if got := evaluations(t, e, 40_000); got != c.want {
+				t.Errorf("OPA was asked %d times, want %d", got, c.want)
+			}
+		})
+	}
+}
+
+func TestAMissVisitsOnlyTheClientsNetwork(t *testing.T) {
+	p, in := allowList().mustLoad(t), linuxSYN()
+	in.Client.IP = netip.MustParseAddr("10.3.249.1")
+	steps := &stepCounter{}
+	d, err := p.ask(p.option, document(in.segmentItems(), &in.Options[4]), steps)
+	if must(t, err); d == nil || d.Strip[0] != "n999" || steps.n > 100 {
+		t.Errorf("got %+v in %d steps", d, steps.n)
+	}
+}
+
+type stepCounter struct{ n int }
+
+func (*stepCounter) Cancel()           {}
+func (s *stepCounter) Cancelled() bool { s.n++; return false }
+
+func TestACachedDecisionAllocatesNothing(t *testing.T) {
+	for name, f := range map[string]files{
+		"typical": typical(), "allow-list": allowList(), "all of input": option(`log contains json.marshal(input)`),
+	} {
+		t.Run(name, func(t *testing.T) {
+			e, in, out := f.mustLoad(t).NewEvaluator(time.Minute, 64), linuxSYN(), new(Decisions)
+			if n := testing.AllocsPerRun(100, func() { must(t, e.Decide(in, out)) }); n != 0 || out.Evaluated != 0 || out.Cached < 5 {
+				t.Errorf("%v allocations for %s", n, show(*out))
+			}
+		})
+	}
+}
+
+func TestTheClockAndChanceAreNeverCached(t *testing.T) {
+	for _, call := range []string{`time.now_ns()`, `rand.intn("x", 1000000000000)`, `uuid.rfc4122("x")`, `[n | n := own("x") with own as uuid.rfc4122]`} {
+		e := segment("own(x) := x\n"+`log contains sprintf("%v", [`+call+`])`).mustLoad(t).NewEvaluator(time.Minute, 64)
+		var first, second Decisions
+		must(t, e.Decide(linuxSYN(), &first))
+		must(t, e.Decide(linuxSYN(), &second))
+		if first.Segment.Log[0] == second.Segment.Log[0] {
+			t.Errorf("%s gave %s twice", call, first.Segment.Log)
+		}
+	}
+}
+
+func TestTheCacheKeepsToItsSize(t *testing.T) {
+	e := segment(`log contains input.client.ip`).mustLoad(t).NewEvaluator(time.Minute, 32)
+	if n := evaluations(t, e, 1000); n != 1000 || len(e.cache.entries) != 32 {
+		t.Errorf("%d evaluations left %d entries", n, len(e.cache.entries))
+	}
+}
+
+func TestWorkersShareAPolicy(t *testing.T) {
+	dir := t.TempDir()
+	allowList().write(t, dir)
+	p, err := Load([]string{dir})
+	must(t, err)
+	t.Run("workers", func(t *testing.T) {
+		for range 4 {
+			t.Run("", func(t *testing.T) {
+				t.Parallel()
+				e, in, out := p.NewEvaluator(time.Minute, 64), syn(plain("0402"), tcpopt.Option{Form: tcpopt.Bit}), new(Decisions)
+				for i := range 100 {
+					in.Client.IP = netip.AddrFrom4([4]byte{10, 0, byte(i), 1})
+					if must(t, e.Decide(in, out)); out.Options[1].Strip[0] != fmt.Sprint("n", i) {
+						t.Fatal(show(*out))
+					}
+				}
+			})
+		}
+	})
+}
+
+func BenchmarkDecide(b *testing.B) {
+	for _, policy := range []struct {
+		name  string
+		files files
+	}{{"typical", typical()}, {"allow-list", allowList()}} {
+		p := policy.files.mustLoad(b)
+		for _, c := range []struct {
+			name           string
+			clients, cache int
+		}{{"cached/one-client", 1, 1 << 14}, {"cached/100000-clients", 100_000, 1 << 14}, {"uncached", 100_000, 0}} {
+			b.Run(policy.name+"/"+c.name, func(b *testing.B) {
+				e, in, out := p.NewEvaluator(time.Minute, c.cache), linuxSYN(), new(Decisions)
+				for i := range min(c.clients, c.cache) {
+					nthClient(in, i)
+					must(b, e.Decide(in, out))
+				}
+				b.ReportAllocs()
+				for i := 0; b.Loop(); i++ {
+					nthClient(in, i%c.clients)
+					if err := e.Decide(in, out); err != nil {
+						b.Fatal(err)
+					}
+				}
+			})
+		}
+	}
+}
+
+func BenchmarkLoad(b *testing.B) {
+	allowList().mustLoad(b)
+	for b.Loop() {
+		_, err := Load([]string{"."})
+		must(b, err)
+	}
+}

@@ -1,0 +1,63 @@
+package check
+
+import (
+	"slices"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/internal/tcpopt"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
+	"aggfw/policy/internal/rules"
+)
+
+// checkCache says which rules have OPA asked anew for each connection.
+func (c *Checker) checkCache() {
+	if at := c.analysis.Abandoned; at != nil {
+		c.warn(at, "this rule defeats the cache, and is not fully checked: it is too intricate to follow")
+		return
+	}
+	meetTimestamps := c.meetTimestamps()
+	for _, pkg := range rules.Packages {
+		for _, d := range flow.NewPlan(c.analysis.Roots[pkg]).Live {
+			for _, site := range d.Sites {
+				if site.Field.Leaves()&field.Volatile != 1<<field.Data || meetTimestamps[d] {
+					c.warn(site.Location, "%s defeats the cache: %s", rules.NameOf(d.Rule), defeat(site.Field))
+				}
+			}
+		}
+	}
+}
+
+// meetTimestamps returns the definitions that are asked about timestamps, whose
+// data is never the same twice.
+func (c *Checker) meetTimestamps() map[*flow.Definition]bool {
+	roots := slices.DeleteFunc(slices.Clone(c.analysis.Roots[rules.Option]), func(d *flow.Definition) bool {
+		// Such a rule picks its option by number, unless it reads the whole option.
+		others := d.Conditions.Others
+		return (others.Has(field.Kind) || others.Has(field.ExID)) && others&field.Optional != field.Optional
+	})
+	met := map[*flow.Definition]bool{}
+	try := func(guard ast.Body) flow.Outcome {
+		return c.try(field.Situation{Name: tcpopt.Timestamps}, guard, &c.budget)
+	}
+	for _, d := range flow.Situated(roots, try).Live {
+		met[d] = true
+	}
+	return met
+}
+
+func defeat(f field.Field) string {
+	switch f {
+	case field.Outside:
+		return "it reads the clock, or chance"
+	case field.ClientIP, field.ServerIP:
+		return "it needs " + f.String() + " itself; only tests against prefixes or addresses from the rules or data are cached"
+	case field.ClientPort:
+		return "it needs input.client.port itself; only comparisons with numbers from the rules or data are cached"
+	case field.Data:
+		return "it reads input.option.data of timestamps too; test input.option.name first"
+	default:
+		return "it reads all of " + f.String() + "; name the fields that it needs"
+	}
+}

@@ -1,0 +1,90 @@
+// Package check finds the mistakes in a policy that would otherwise do nothing
+// in silence. What is surely wrong is an error, and the rest a warning.
+package check
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/policy/internal/diag"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
+	"aggfw/policy/internal/source"
+)
+
+// A Checker checks one policy in three steps: Compile, flow.Analyze with the
+// Checker as its observer, and Finish.
+type Checker struct {
+	set   *source.Set
+	paths []string
+
+	compiler *ast.Compiler
+	// mismatches are the errors that only the input's schema brings out.
+	mismatches ast.Errors
+	// literals counts the strings that the rules spell out.
+	literals map[ast.String]int
+	lookups  map[lookupKey]*lookup
+	// compared has each constant that a field is tested against, with nil for
+	// one that makes sense in some test.
+	compared map[*ast.Term]*misfit
+	members  map[*ast.Rule]flow.Member
+
+	analysis *flow.Analysis
+	try      Try
+	budget   flow.Budget
+
+	errors, warnings []diag.Finding
+}
+
+// Try runs a query of package aggfw.option in a situation.
+type Try func(field.Situation, ast.Body, *flow.Budget) flow.Outcome
+
+// New returns a checker for the policy that was read from paths.
+func New(set *source.Set, paths []string) *Checker {
+	return &Checker{
+		set: set, paths: paths, warnings: slices.Clone(set.Warnings), budget: flow.Budget{Steps: trialSteps},
+		literals: map[ast.String]int{}, lookups: map[lookupKey]*lookup{},
+		compared: map[*ast.Term]*misfit{}, members: map[*ast.Rule]flow.Member{},
+	}
+}
+
+// Finish returns the warnings, or an error with a line for each mistake.
+func (c *Checker) Finish(analysis *flow.Analysis, try Try) ([]diag.Finding, error) {
+	c.analysis, c.try = analysis, try
+	c.checkUnused()
+	c.checkLookups()
+	c.checkConstants()
+	c.checkOptionInSegment()
+	c.checkSchema()
+	if len(c.errors) == 0 {
+		c.checkSomethingDecides()
+	}
+	if len(c.errors) > 0 {
+		return nil, diag.Join(c.errors)
+	}
+	c.checkSafety()
+	c.checkCache()
+	return diag.Capped(c.warnings), nil
+}
+
+func (c *Checker) fail(at *ast.Location, format string, args ...any) {
+	c.report(true, diag.At(at, format, args...))
+}
+
+func (c *Checker) warn(at *ast.Location, format string, args ...any) {
+	c.report(false, diag.At(at, format, args...))
+}
+
+func (c *Checker) report(sure bool, f diag.Finding) {
+	if sure {
+		c.errors = append(c.errors, f)
+	} else {
+		c.warnings = append(c.warnings, f)
+	}
+}
+
+func (c *Checker) aboutThePolicy(text string) diag.Finding {
+	return diag.Finding{File: strings.Join(c.paths, ", "), Text: text}
+}

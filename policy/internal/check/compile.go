@@ -1,0 +1,117 @@
+package check
+
+import (
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+	"github.com/open-policy-agent/opa/v1/util"
+
+	"aggfw/internal/suggest"
+	"aggfw/policy/internal/diag"
+	"aggfw/policy/internal/flow"
+	"aggfw/policy/internal/rules"
+	"aggfw/rego/schema"
+)
+
+// Compile compiles the policy against the input's schema. hasData reports
+// whether the data has something at a path.
+func (c *Checker) Compile(hasData func([]string) (bool, error)) (*ast.Compiler, error) {
+	for _, m := range c.set.Modules {
+		c.checkHeads(m)
+	}
+	if len(c.errors) > 0 {
+		return nil, diag.Join(c.errors)
+	}
+	compile := func(schemas *ast.SchemaSet) {
+		c.compiler = ast.NewCompiler().SetErrorLimit(0).WithCapabilities(rules.Capabilities()).
+			WithPathConflictsCheck(hasData).WithSchemas(schemas)
+		c.compiler.Compile(c.set.Modules)
+	}
+	schemas := ast.NewSchemaSet()
+	schemas.Put(ast.SchemaRootRef, util.MustUnmarshalJSON([]byte(schema.Input)))
+	if compile(schemas); c.compiler.Failed() {
+		// The schema does not bind every rule, and only the analysis can tell which.
+		c.mismatches = c.compiler.Errors
+		compile(nil)
+	}
+	for _, e := range c.compiler.Errors {
+		c.report(true, c.explain(e))
+	}
+	for _, r := range flow.Rules(c.compiler) {
+		ast.WalkTerms(r, func(t *ast.Term) bool {
+			if s, ok := t.Value.(ast.String); ok {
+				c.literals[s]++
+			}
+			return false
+		})
+	}
+	return c.compiler, diag.Join(c.errors)
+}
+
+var (
+	undefinedFunction = regexp.MustCompile(`^undefined function (\S+)$`)
+	unsafeVariable    = regexp.MustCompile(`^var (\S+) is unsafe`)
+)
+
+// explain adds what OPA's errors about a misspelt name leave out.
+func (c *Checker) explain(e *ast.Error) diag.Finding {
+	f := diag.FromOPA(e)
+	var word string
+	var candidates []string
+	if m := undefinedFunction.FindStringSubmatch(e.Message); m != nil {
+		if word = m[1]; slices.Contains(rules.Network, word) {
+			f.Text = word + " is refused: it can reach the network, and a packet cannot wait; put what it would fetch in data"
+			return f
+		}
+		candidates = slices.Collect(maps.Keys(ast.BuiltinMap))
+	} else if m := unsafeVariable.FindStringSubmatch(e.Message); m != nil {
+		word, candidates = m[1], []string{"input", "data"}
+		f.Text += ": it is no rule, and nothing gives it a value"
+	} else {
+		return f
+	}
+	for _, m := range c.set.Modules {
+		for _, r := range m.Rules {
+			candidates = append(candidates, rules.NameOf(r), m.Package.Path.String()+"."+rules.NameOf(r))
+		}
+	}
+	if near, ok := slip(word, candidates); ok {
+		f.Text += didYouMean(near)
+	}
+	return f
+}
+
+// checkSchema reports the schema's errors, where no better message is at hand.
+func (c *Checker) checkSchema() {
+	for _, e := range c.mismatches {
+		f := diag.FromOPA(e)
+		told := slices.ContainsFunc(c.errors, func(other diag.Finding) bool { return other.File == f.File && other.Line == f.Line })
+		if r := flow.RuleAt(c.compiler, e.Location); !told && r != nil && c.analysis.SeesInput(r) {
+			f.Text = "does not fit the input's schema: " + f.Text
+			c.report(true, f)
+		}
+	}
+}
+
+func didYouMean(name string) string { return fmt.Sprintf(" (did you mean %q?)", name) }
+
+// slip is suggest.Closest for a word that may well be meant as it stands: it
+// takes only a change of case, of order or of one letter for a mistake.
+func slip(word string, candidates []string) (string, bool) {
+	near, ok := suggest.Closest(word, candidates)
+	surplus := map[rune]int{}
+	for _, r := range word {
+		surplus[r|0x20]++
+	}
+	for _, r := range near {
+		surplus[r|0x20]--
+	}
+	added, lost := 0, 0
+	for _, n := range surplus {
+		added, lost = added+max(n, 0), lost+max(-n, 0)
+	}
+	return near, ok && near != word && added <= 1 && lost <= 1
+}

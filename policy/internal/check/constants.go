@@ -1,0 +1,187 @@
+package check
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/internal/suggest"
+	"aggfw/internal/tcpopt"
+	"aggfw/policy/internal/classes"
+	"aggfw/policy/internal/diag"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
+)
+
+// A misfit is a constant that a field can never match.
+type misfit struct {
+	at    *ast.Location
+	field field.Field
+	how   flow.Relation
+}
+
+// Comparison notes which constants make sense for the fields they are tested against.
+func (c *Checker) Comparison(at *ast.Location, fields field.Set, constants []*ast.Term, how flow.Relation) {
+	for f := range fields.All() {
+		words := f.Words()
+		for _, t := range constants {
+			if _, seen := c.compared[t]; fits(f, words, t, how) {
+				c.compared[t] = nil
+			} else if !seen {
+				c.compared[t] = &misfit{at, f, how}
+			}
+		}
+	}
+}
+
+var lowerHex = regexp.MustCompile(`^([0-9a-f]{2})*$`)
+
+func fits(f field.Field, words []string, t *ast.Term, how flow.Relation) bool {
+	s, isString := t.Value.(ast.String)
+	text := string(s)
+	switch {
+	case how == flow.Around:
+		return !field.Addresses.Has(f)
+	case how == flow.Within:
+		_, ok := classes.ParsePrefix(text)
+		return ok
+	case !isString:
+		return true // a list may hold both kinds and names
+	case text == "":
+		return true // a default that is meant to match nothing
+	case field.Numbers.Has(f):
+		_, err := strconv.Atoi(text)
+		return how == flow.KeyOf && err == nil
+	case how == flow.Ordered:
+		return true
+	case words != nil:
+		return slices.Contains(words, text)
+	case field.Addresses.Has(f):
+		addr, err := netip.ParseAddr(text)
+		return err == nil && addr.String() == text
+	case f == field.Data:
+		return lowerHex.MatchString(text)
+	}
+	return true
+}
+
+// maxMisfits bounds the work on a large file that is wrong throughout.
+const maxMisfits = 200
+
+func (c *Checker) checkConstants() {
+	maps.DeleteFunc(c.compared, func(_ *ast.Term, m *misfit) bool { return m == nil })
+	terms := slices.SortedFunc(maps.Keys(c.compared), func(a, b *ast.Term) int { return a.Value.Compare(b.Value) })
+	vetted := c.vetsPrefixes()
+	// otherUses counts the literals that are no misfits: with them the rules give
+	// a word such as "any" a meaning.
+	otherUses := maps.Clone(c.literals)
+	for _, t := range terms {
+		if text, ok := t.Value.(ast.String); ok && t.Location != nil {
+			otherUses[text]--
+		}
+	}
+	for _, t := range terms[:min(len(terms), maxMisfits)] {
+		m := c.compared[t]
+		text, _ := t.Value.(ast.String)
+		cause, evident := m.explain(string(text))
+		f := diag.At(m.at, "%v: %.80v %s", m.field, t, cause)
+		switch {
+		case m.how == flow.Around:
+			c.fail(m.at, "net.cidr_contains takes the prefix first, and then %v", m.field)
+		case m.how == flow.Within && vetted && !within(t.Location, m.at):
+		case !evident && (m.how == flow.KeyOf || otherUses[text] > 0):
+			// An object may have other keys too, such as "default".
+		case t.Location != nil:
+			f.File, f.Line = t.Location.File, t.Location.Row
+			c.report(evident || within(t.Location, m.at), f)
+		default:
+			if place := c.inData(string(text)); place.File != "" {
+				f.File, f.Line, f.Text = place.File, place.Line, fmt.Sprintf("%s; it is used at %s:%d", f.Text, f.File, f.Line)
+			}
+			c.report(evident, f)
+		}
+	}
+}
+
+func within(inner, outer *ast.Location) bool {
+	return inner != nil && outer != nil && inner.File == outer.File &&
+		inner.Row >= outer.Row && inner.Row <= outer.Row+bytes.Count(outer.Text, []byte("\n"))
+}
+
+// aliases has the names that other tools give to options.
+var aliases = map[string]tcpopt.Feature{
+	"maxseg": tcpopt.MSS, "wscale": tcpopt.WindowScale, "ws": tcpopt.WindowScale, "window": tcpopt.WindowScale,
+	"sackok": tcpopt.SACKPermitted, "sack-perm": tcpopt.SACKPermitted, "sack_perm": tcpopt.SACKPermitted, "ts": tcpopt.Timestamps,
+	"md5sig": tcpopt.MD5, "ao": tcpopt.TCPAO, "multipath": tcpopt.MPTCP, "tfo": tcpopt.FastOpen, "uto": tcpopt.UserTimeout,
+}
+
+var likeAnAddress = regexp.MustCompile(`^\s*(\d+\.\d|[0-9a-fA-F]*:[0-9a-fA-F]*:)`)
+
+// explain says why the text does not fit, and whether it is evidently meant to.
+func (m *misfit) explain(text string) (cause string, evident bool) {
+	addr, notAddress := netip.ParseAddr(text)
+	_, isPrefix := classes.ParsePrefix(text)
+	switch words := m.field.Words(); {
+	case m.how == flow.Within && notAddress == nil:
+		return "is not a prefix" + didYouMean(fmt.Sprintf("%s/%d", text, addr.BitLen())), true
+	case m.how == flow.Within:
+		return `is not a prefix, such as "192.0.2.0/24"`, likeAnAddress.MatchString(text)
+	case field.Numbers.Has(m.field):
+		_, err := strconv.Atoi(text)
+		return "is a string, but the field is a number: write it without quotes", err == nil
+	case words != nil:
+		return m.explainWord(text, words)
+	case m.field == field.Data:
+		return "never matches: data is pairs of lower-case hex digits", lowerHex.MatchString(strings.ToLower(text))
+	case isPrefix:
+		return "is a prefix, and never equal to an address: use net.cidr_contains", true
+	case notAddress == nil:
+		return "is not how the address is written" + didYouMean(addr.String()), true
+	}
+	return "is not an address", likeAnAddress.MatchString(text)
+}
+
+func (m *misfit) explainWord(text string, words []string) (cause string, evident bool) {
+	_, evident = slip(text, words)
+	if !slices.Contains(words, tcpopt.MSS.String()) {
+		return "is no such value " + suggest.Hint(text, words), evident
+	}
+	if feature, ok := aliases[strings.ToLower(text)]; ok {
+		return "is no option's name" + didYouMean(feature.String()), true
+	}
+	if near, ok := suggest.Closest(text, words); ok {
+		return "is no option's name" + didYouMean(near), evident
+	}
+	return "is no option's name; a bit of your own is named in the config's aggregated.bits, and any other option is \"unknown\"", false
+}
+
+// vetsPrefixes reports whether the policy may weed out what is no prefix.
+func (c *Checker) vetsPrefixes() bool {
+	return slices.ContainsFunc(c.compiler.Required.Builtins, func(b *ast.Builtin) bool {
+		return b.Name == ast.NetCIDRIsValid.Name || b.Name == ast.Contains.Name
+	})
+}
+
+// inData returns the first line of a data file that has the text as a word.
+func (c *Checker) inData(text string) diag.Finding {
+	word, err := regexp.Compile(`^[^#]*?(^|[\s"'\[{,:])` + regexp.QuoteMeta(text) + `($|[\s"'\]},:])`)
+	if err != nil || text == "" {
+		return diag.Finding{}
+	}
+	for _, file := range slices.Sorted(maps.Keys(c.set.DataFiles)) {
+		number := 0
+		for line := range strings.Lines(c.set.DataFiles[file]) {
+			if number++; strings.Contains(line, text) && word.MatchString(line) {
+				return diag.Finding{File: file, Line: number}
+			}
+		}
+	}
+	return diag.Finding{}
+}

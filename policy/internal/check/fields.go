@@ -1,0 +1,94 @@
+package check
+
+import (
+	"slices"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/internal/suggest"
+	"aggfw/policy/internal/diag"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
+	"aggfw/policy/internal/rules"
+)
+
+type lookupKey struct {
+	at  *ast.Location
+	key ast.String
+}
+
+// A lookup is a mistake only if it finds nothing at any call of its function.
+type lookup struct {
+	in    field.Set
+	found bool
+}
+
+// Lookup notes a key that is looked up in the input.
+func (c *Checker) Lookup(at *ast.Location, in field.Set, key *ast.Term, found bool) {
+	name, ok := key.Value.(ast.String)
+	if !ok {
+		return
+	}
+	k := lookupKey{at, name}
+	if c.lookups[k] == nil {
+		c.lookups[k] = new(lookup)
+	}
+	c.lookups[k].in |= in
+	c.lookups[k].found = c.lookups[k].found || found
+}
+
+func (c *Checker) checkLookups() {
+	for k, l := range c.lookups {
+		if l.found {
+			continue
+		}
+		for f := range l.in.All() {
+			if field.Lists.Has(f) {
+				c.fail(k.at, "%v is a list of names, and has no keys: write %v in %v", f, k.key, f)
+			} else if f.Children() != 0 {
+				c.fail(k.at, "%v.%s: no such field%s", f, string(k.key), fieldHint(f, string(k.key)))
+			}
+		}
+	}
+}
+
+func fieldHint(parent field.Field, key string) string {
+	var keys []string
+	for f := range parent.Children().All() {
+		keys = append(keys, f.Key())
+	}
+	for f := range field.Input.Leaves().All() {
+		if _, near := slip(key, keys); f.Key() == key && !near {
+			return didYouMean(f.String())
+		}
+	}
+	return " " + suggest.Hint(key, keys)
+}
+
+// checkOptionInSegment finds input.option where there is none. A library that
+// both packages use may name it.
+func (c *Checker) checkOptionInSegment() {
+	shared := flow.NewPlan(c.analysis.Roots[rules.Option]).Live
+	for _, d := range flow.NewPlan(c.analysis.Roots[rules.Segment]).Live {
+		for _, at := range d.OptionSites {
+			r := flow.RuleAt(c.compiler, at)
+			if r != nil && !slices.Contains(shared, d) {
+				c.report(rules.PackageOf(r.Module) == rules.Segment, diag.At(at,
+					`input.option: package aggfw.segment has no such field (did you mean "input.options", or package aggfw.option?)`))
+			}
+		}
+	}
+}
+
+// Missing reports a path under data that leads nowhere. Data may be left out
+// on purpose, so only a misspelt rule or package is an error.
+func (c *Checker) Missing(m flow.Missing) {
+	last, _ := m.Path[len(m.Path)-1].Value.(ast.String)
+	if near, ok := slip(string(last), m.Rules); ok {
+		c.fail(m.At, "%v: no such rule or package%s", m.Path, didYouMean(near))
+	} else if near, ok := slip(string(last), m.Keys); ok && c.literals[ast.String(near)] == 0 {
+		c.warn(m.At, "%v: no such data%s", m.Path, didYouMean(near))
+	} else if !m.Optional {
+		c.warn(m.At, "%v: no such rule or data, so this is never true; is a file missing?", m.Path)
+	}
+}

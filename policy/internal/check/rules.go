@@ -1,0 +1,184 @@
+package check
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/internal/suggest"
+	"aggfw/policy/internal/diag"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
+	"aggfw/policy/internal/rules"
+)
+
+// checkHeads checks that the rules that decide are sets.
+func (c *Checker) checkHeads(m *ast.Module) {
+	for _, r := range m.Rules {
+		path := m.Package.Path.Extend(r.Head.Ref())
+		for _, pkg := range rules.Packages {
+			for _, name := range pkg.Rules {
+				if path.HasPrefix(pkg.Ref(name)) && (len(path) > len(pkg.Path)+1 || r.Head.RuleKind() != ast.MultiValue) {
+					c.fail(r.Location, "%s must be a set: write %s", name, example(name))
+				}
+			}
+		}
+	}
+}
+
+func example(rule string) string {
+	if rule == rules.Rewrite {
+		return `rewrite contains {"value": 1400} if { ... }`
+	}
+	return rule + ` contains "reason" if { ... }`
+}
+
+// synonyms has what other tools call the rules that decide.
+var synonyms = map[string]string{
+	"deny": rules.Drop, "block": rules.Drop, "violation": rules.Drop, "reset": rules.Reject,
+	"remove": rules.Strip, "clear": rules.Strip, "clamp": rules.Rewrite, "warn": rules.Log, "alert": rules.Log,
+}
+
+// meant returns the rule that decides which a name stands for, if any.
+func meant(name string) (string, bool) {
+	if slices.Contains(rules.Names, name) {
+		return name, true
+	}
+	if rule, ok := synonyms[name]; ok {
+		return rule, true
+	}
+	return slip(name, rules.Names)
+}
+
+// checkUnused finds the rules that look as if they decide, but are never asked.
+func (c *Checker) checkUnused() {
+	for _, r := range flow.Rules(c.compiler) {
+		if c.analysis.Used(r) || flow.IsTest(r) || len(r.Head.Args) > 0 {
+			continue
+		}
+		name, pkg, isSet := rules.NameOf(r), rules.PackageOf(r.Module), r.Head.RuleKind() == ast.MultiValue
+		rule, decides := meant(name)
+		switch {
+		case pkg == nil && decides:
+			c.checkPackage(r, isSet)
+		case pkg == nil:
+		case rule == name && !slices.Contains(pkg.Rules, name):
+			other := rules.Packages[1-slices.Index(rules.Packages, pkg)]
+			c.fail(r.Location, "%s: package %s has no such rule; it belongs in package %s", name, pkg.Name, other.Name)
+		case decides && (isSet || readsInput(r)):
+			c.report(isSet, diag.At(r.Location, "%s: no such rule, and nothing uses it%s", name, didYouMean(rule)))
+		case name == "allow" || name == "accept":
+			c.warn(r.Location, "%s is never asked: whatever no rule stops is accepted", name)
+		case isSet && readsInput(r):
+			c.warn(r.Location, "%s: nothing uses it, and it is no rule that decides %s", name, suggest.Hint(name, pkg.Rules))
+		}
+	}
+}
+
+func readsInput(r *ast.Rule) (found bool) {
+	ast.WalkVars(r, func(v ast.Var) bool {
+		found = found || v.Equal(ast.InputRootDocument.Value)
+		return false
+	})
+	return found
+}
+
+// checkPackage reports the package of an unused rule that would decide elsewhere.
+func (c *Checker) checkPackage(r *ast.Rule, isSet bool) {
+	name, rule := strings.TrimPrefix(r.Module.Package.Path.String(), "data."), rules.NameOf(r)
+	near, misspelt := slip(name, []string{rules.Option.Name, rules.Segment.Name})
+	for _, pkg := range rules.Packages {
+		last := strings.TrimPrefix(pkg.Name, "aggfw.")
+		if _, ok := slip(name, []string{last}); ok || slices.Contains(strings.Split(name, "."), last) {
+			near, misspelt = pkg.Name, true
+		}
+	}
+	const both = "only aggfw.option and aggfw.segment are"
+	switch at := r.Module.Package.Location; {
+	case misspelt:
+		c.fail(at, "package %s is never asked%s", name, didYouMean(near))
+	case isSet && slices.Contains(rules.Names, rule):
+		ours := name == "aggfw" || strings.HasPrefix(name, "aggfw.") && strings.Count(name, ".") == 1
+		c.report(ours, diag.At(at, "package %s is never asked, and nothing uses its rule %s: %s", name, rule, both))
+	}
+}
+
+func (c *Checker) checkSomethingDecides() {
+	asked := slices.ContainsFunc(slices.Collect(maps.Values(c.set.Modules)), func(m *ast.Module) bool { return rules.PackageOf(m) != nil })
+	switch {
+	case len(c.analysis.Roots) > 0:
+	case asked:
+		c.report(false, c.aboutThePolicy("no rule decides anything, so everything is accepted"))
+	default:
+		c.errors = append(c.warnings, c.aboutThePolicy(`no policy: no file starts with "package aggfw.option" or "package aggfw.segment"`))
+	}
+}
+
+// Member checks what a rule adds to its set.
+func (c *Checker) Member(r *ast.Rule, m flow.Member) {
+	c.members[r] = m
+	name := rules.NameOf(r)
+	var err error
+	if name == rules.Rewrite {
+		err = misshapen(m, checkEdit, checkEditLiteral, 0, errors.New(rules.EditShape))
+	} else {
+		err = misshapen(m, checkReason, nil, stringFields, errors.New("a reason must be a string"))
+	}
+	if err != nil {
+		c.fail(r.Location, "%s: %v", name, err)
+	}
+}
+
+var stringFields = field.Input.Leaves() &^ field.Numbers &^ field.Lists
+
+// misshapen returns an error if nothing that m may be has the right shape. The
+// rule's body may well weed out the wrong ones.
+func misshapen(m flow.Member, constant func(ast.Value) error, object func(map[string]flow.Member) error, fields field.Set, wrong error) error {
+	if m.Unknown || m.Fields&fields != 0 || m.Collection && object != nil {
+		return nil
+	}
+	var err error
+	if m.Fields != 0 || m.Collection || len(m.Objects) > 0 {
+		err = wrong
+	}
+	for _, t := range m.Constants {
+		if err = constant(t.Value); err == nil {
+			return nil
+		}
+	}
+	for i := 0; object != nil && i < len(m.Objects); i++ {
+		if err = object(m.Objects[i]); err == nil {
+			return nil
+		}
+	}
+	return err
+}
+
+func checkReason(v ast.Value) error { _, err := rules.Reason(v); return err }
+
+func checkEdit(v ast.Value) error { _, err := rules.DecodeEdit(v); return err }
+
+func checkEditLiteral(object map[string]flow.Member) error {
+	var keys []*ast.Term
+	for _, key := range slices.Sorted(maps.Keys(object)) {
+		keys = append(keys, ast.StringTerm(key))
+	}
+	if err := rules.CheckEditKeys(keys); err != nil {
+		return err
+	}
+	for _, key := range keys {
+		name, fields, kind := string(key.Value.(ast.String)), stringFields, "string"
+		if name == "value" {
+			fields, kind = field.Numbers, "number"
+		}
+		set := func(v ast.Value) error { return new(rules.Edit).Set(key.Value, v) }
+		if err := misshapen(object[name], set, nil, fields, fmt.Errorf("%q must be a %s", name, kind)); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,59 @@
+package flow
+
+import (
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/policy/internal/field"
+)
+
+// A Plan is the part of a policy that matters for some inputs.
+type Plan struct {
+	Reads
+	// Live has the definitions that may fire or fail. Two questions with the
+	// same Live, alike in what it Reads, have the same answer.
+	Live  []*Definition
+	roots []*Definition
+}
+
+// NewPlan returns the plan for all inputs.
+func NewPlan(roots []*Definition) Plan {
+	return collect(roots, func(*Definition) bool { return true })
+}
+
+// Situated returns the plan for the inputs of one situation, in which try runs queries.
+func Situated(roots []*Definition, try func(ast.Body) Outcome) Plan {
+	return collect(roots, func(d *Definition) bool { return len(d.guard) == 0 || try(d.guard) != Refuted })
+}
+
+// Refined leaves out the definitions that read volatile fields, but cannot fire
+// for the input that try runs queries on. It holds for all inputs of the plan
+// that are like that one, but for the exact values of volatile fields.
+func (p Plan) Refined(try func(ast.Body) Outcome) Plan {
+	live := map[*Definition]bool{}
+	for _, d := range p.Live {
+		live[d] = true
+	}
+	return collect(p.roots, func(d *Definition) bool {
+		return live[d] && (d.total.Whole&field.Volatile == 0 || len(d.wideGuard) == 0 || try(d.wideGuard) != Refuted)
+	})
+}
+
+func collect(roots []*Definition, live func(*Definition) bool) Plan {
+	p := Plan{roots: roots}
+	seen := map[*Definition]bool{}
+	var visit func([]*Definition)
+	visit = func(definitions []*Definition) {
+		for _, d := range definitions {
+			if seen[d] {
+				continue
+			}
+			if seen[d] = true; live(d) {
+				p.Live = append(p.Live, d)
+				p.add(d.own)
+				visit(d.uses)
+			}
+		}
+	}
+	visit(roots)
+	return p
+}

@@ -1,0 +1,150 @@
+package flow
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/policy/internal/classes"
+	"aggfw/policy/internal/field"
+)
+
+// parsePrefixes returns the constants that are prefixes, and whether all are.
+func (a *analyzer) parsePrefixes(constants []*ast.Term) (prefixes []netip.Prefix, all bool) {
+	a.spend(len(constants))
+	for _, t := range constants {
+		text, _ := t.Value.(ast.String)
+		if p, ok := classes.ParsePrefix(string(text)); ok {
+			prefixes = append(prefixes, p)
+		}
+	}
+	return prefixes, len(prefixes) == len(constants)
+}
+
+// contains follows net.cidr_contains. A constant that is no prefix fails
+// whatever the address is.
+func (a *analyzer) contains(prefix, address value) {
+	a.noteComparison(address, prefix, Within)
+	a.noteComparison(prefix, address, Around)
+	prefixes, valid := a.parsePrefixes(prefix.constants)
+	if !valid || !prefix.known() || !address.onlyFields(field.Addresses) {
+		a.effects.fallible = true
+	}
+	if prefix.known() {
+		a.group(address.fields&field.Addresses, prefixes, false)
+		address.fields &^= field.Addresses
+	}
+	a.read(prefix)
+	a.read(address)
+}
+
+// containsMatches follows net.cidr_contains_matches for one address, alone or
+// in an array. Its result is a set of pairs: where the prefix is, and where the
+// address is. A lone string stands for its own place.
+func (a *analyzer) containsMatches(prefixes, addresses value) (value, bool) {
+	places := addresses
+	if len(addresses.built) > 0 {
+		a.readFields(addresses.fields)
+		keys, values := a.contents(addresses)
+		places, addresses = keys.or(addresses), values.or(value{fields: addresses.fields, constants: addresses.constants})
+	}
+	if !prefixes.known() || !addresses.onlyFields(field.Addresses) {
+		return value{}, false
+	}
+	var keys, candidates value
+	for _, t := range prefixes.constants {
+		if _, lone := t.Value.(ast.String); lone {
+			keys.add(constant(t))
+			candidates.add(constant(t))
+		}
+		each(t, func(key, element *ast.Term) {
+			if tagged, ok := element.Value.(*ast.Array); ok && tagged.Len() > 0 {
+				element = tagged.Elem(0)
+			}
+			keys.add(constant(key))
+			candidates.add(constant(element))
+		})
+	}
+	a.contains(candidates, addresses)
+	places.built = nil
+	pair := built(collection{entries: []entry{{constant(ast.InternedTerm(0)), keys}, {constant(ast.InternedTerm(1)), places}}})
+	return setOf(pair), true
+}
+
+// searchesList follows body[i] if it is the test in
+//
+//	some prefix in list
+//	net.cidr_contains(prefix, address)
+//
+// and the rule has no other use for the prefix or its index. All that then
+// counts is whether any prefix matches, so a thousand of them make two classes.
+func (a *analyzer) searchesList(body ast.Body, i int, vars scope) bool {
+	test := body[i]
+	if a.mocked || !plain(test) || !test.IsCall() || !test.Operator().Equal(ast.NetCIDRContains.Ref()) || len(test.Operands()) != 2 {
+		return false
+	}
+	list := a.listBehind(test.Operand(0), body[:i])
+	if list == nil {
+		return false
+	}
+	address, lists := a.term(test.Operand(1), vars), a.ref(list, vars)
+	if !address.onlyFields(field.Addresses) || !lists.known() {
+		return false
+	}
+	var groups [][]netip.Prefix
+	for _, t := range lists.constants {
+		_, members := a.contents(constant(t))
+		prefixes, valid := a.parsePrefixes(members.constants)
+		if !valid {
+			return false // then it matters whether the match comes before the error
+		}
+		groups = append(groups, prefixes)
+	}
+	_, all := a.contents(lists)
+	a.noteComparison(address, all, Within)
+	for _, prefixes := range groups {
+		a.group(address.fields, prefixes, true)
+	}
+	return true
+}
+
+// listBehind returns the list that prefix ranges over, if the expressions
+// since then only give names to things.
+func (a *analyzer) listBehind(prefix *ast.Term, before ast.Body) ast.Ref {
+	if a.occurrences(prefix) != 2 {
+		return nil
+	}
+	for _, expr := range slices.Backward(before) {
+		if !plain(expr) || !expr.IsEquality() {
+			return nil
+		}
+		ref, ok := expr.Operand(1).Value.(ast.Ref)
+		if _, named := expr.Operand(0).Value.(ast.Var); !ok || !named {
+			return nil
+		}
+		last := len(ref) - 1
+		if expr.Operand(0).Equal(prefix) && last > 0 && a.occurrences(ref[last]) == 1 {
+			return ref[:last]
+		}
+		if len(names(ref)) != last {
+			return nil
+		}
+	}
+	return nil
+}
+
+// occurrences counts a variable in the current rule. It is 0 for other terms.
+func (a *analyzer) occurrences(t *ast.Term) (n int) {
+	if name, ok := t.Value.(ast.Var); ok {
+		ast.WalkVars(a.rule, func(v ast.Var) bool {
+			if v == name {
+				n++
+			}
+			return false
+		})
+	}
+	return n
+}
+
+func plain(expr *ast.Expr) bool { return !expr.Negated && len(expr.With) == 0 }

@@ -1,0 +1,103 @@
+// Package search makes a cache miss cheap. Where a policy loops over a thousand
+// networks to find the client's, it puts an index in front of the loop, so that
+// OPA visits only the networks that can match.
+package search
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+	"github.com/open-policy-agent/opa/v1/topdown"
+	"github.com/open-policy-agent/opa/v1/types"
+
+	"aggfw/policy/internal/flow"
+)
+
+// Install changes the compiled rules, and returns the built-ins that they then need.
+func Install(c *ast.Compiler, searches map[*ast.Expr]*flow.Search) map[string]*topdown.Builtin {
+	builtins := map[string]*topdown.Builtin{}
+	indexed := func(body ast.Body) (out ast.Body) {
+		for _, expr := range body {
+			if s := searches[expr]; s != nil {
+				// Policy cannot call it: the compiler has never heard of it.
+				name := fmt.Sprintf("aggfw_search_%d", len(builtins))
+				decl := &ast.Builtin{Name: name, Decl: types.NewFunction(types.Args(types.S), types.A), Relation: true}
+				builtins[name] = &topdown.Builtin{Decl: decl, Func: newIndex(s).candidates}
+				address := ast.VarTerm("$" + name)
+				out = append(out,
+					ast.Equality.Expr(address, ast.MustParseTerm(s.Address.String())).SetLocation(expr.Location),
+					decl.Expr(address, s.Key).SetLocation(expr.Location))
+			}
+			out = append(out, expr)
+		}
+		return out
+	}
+	visitor := ast.NewGenericVisitor(func(node any) bool {
+		switch n := node.(type) {
+		case *ast.Rule:
+			n.Body = indexed(n.Body)
+		case *ast.ArrayComprehension:
+			n.Body = indexed(n.Body)
+		case *ast.SetComprehension:
+			n.Body = indexed(n.Body)
+		case *ast.ObjectComprehension:
+			n.Body = indexed(n.Body)
+		}
+		return false
+	})
+	for _, r := range flow.Rules(c) {
+		visitor.Walk(r)
+	}
+	return builtins
+}
+
+type index struct {
+	keys []*ast.Term
+	// places has, for each prefix, the places in keys of the elements that have it.
+	places  map[netip.Prefix][]int
+	lengths []int
+}
+
+func newIndex(s *flow.Search) *index {
+	x := &index{keys: s.Keys, places: map[netip.Prefix][]int{}}
+	for place, prefixes := range s.Prefixes {
+		for _, p := range prefixes {
+			if x.places[p] = append(x.places[p], place); !slices.Contains(x.lengths, p.Bits()) {
+				x.lengths = append(x.lengths, p.Bits())
+			}
+		}
+	}
+	return x
+}
+
+// candidates yields, in the loop's order, the keys of the elements that have a
+// prefix around the address.
+func (x *index) candidates(_ topdown.BuiltinContext, operands []*ast.Term, yield func(*ast.Term) error) error {
+	text, _ := operands[0].Value.(ast.String)
+	keys := x.keys // for what is no address, the policy has the last word
+	if addr, err := netip.ParseAddr(string(text)); err == nil && addr.Zone() == "" {
+		keys = x.around(addr.Unmap())
+	}
+	for _, key := range keys {
+		if err := yield(key); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (x *index) around(addr netip.Addr) (keys []*ast.Term) {
+	var places []int
+	for _, bits := range x.lengths {
+		if p, err := addr.Prefix(bits); err == nil {
+			places = append(places, x.places[p]...)
+		}
+	}
+	slices.Sort(places)
+	for _, place := range slices.Compact(places) {
+		keys = append(keys, x.keys[place])
+	}
+	return keys
+}

@@ -1,0 +1,43 @@
+package policy
+
+import (
+	"errors"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+	"github.com/open-policy-agent/opa/v1/topdown"
+
+	"aggfw/internal/tcpopt"
+	"aggfw/policy/internal/field"
+	"aggfw/policy/internal/flow"
+)
+
+// planSteps bounds the trials for one plan, which a packet waits for.
+const planSteps = 100_000
+
+var errFound = errors.New("found a result")
+
+// tryOn runs a part of a rule until its first result.
+func (p *Policy) tryOn(input *ast.Term, query ast.Body, budget *flow.Budget) flow.Outcome {
+	if !budget.Begin() {
+		return flow.Undecided
+	}
+	switch err := p.run(query, input, budget, func(topdown.QueryResult) error { return errFound }); {
+	case errors.Is(err, errFound):
+		return flow.Holds
+	case err == nil && !budget.Cancelled():
+		return flow.Refuted
+	}
+	return flow.Undecided
+}
+
+// trials returns a function that tries queries on one input.
+func (p *Policy) trials(in *Input, o *tcpopt.Option) func(ast.Body) flow.Outcome {
+	input, budget := document(in.segmentItems(), o), &flow.Budget{Steps: planSteps}
+	return func(query ast.Body) flow.Outcome { return p.tryOn(input, query, budget) }
+}
+
+// try runs a query of package aggfw.option that reads only situational fields.
+func (p *Policy) try(s field.Situation, query ast.Body, budget *flow.Budget) flow.Outcome {
+	in := Input{Phase: s.Phase, From: s.From}
+	return p.tryOn(document(in.segmentItems(), &tcpopt.Option{Feature: s.Name, Form: s.Form}), query, budget)
+}
