@@ -128,13 +128,14 @@ func TestDoubtfulRulesLoadWithOneWarning(t *testing.T) {
 		"client port": {stripIf(`input.client.port % 2 == 0`), `input.client.port`},
 		"any data":    {stripIf(`startswith(input.option.data, "01")`), `test input.option.name first`},
 
-		"missing data":  {stripIf(`input.server.port in data.ports`), `data.ports: no such rule or data`},
-		"misspelt data": {stripIf(`not data.enabeld`).and("d.yaml", "enabled: true"), `(did you mean "enabled"?)`},
-		"strange name":  {stripIf(`input.option.name in data.deny`).and("d.yaml", "deny: [zebra_stripes]"), `d.yaml:1:`},
-		"allow":         {stripIf("true").and("q.rego", inOption+"default allow := false"), `allow is never asked`},
-		"unused set":    {stripIf("true").and("q.rego", inOption+`forbid contains "x" if input.phase`), `forbid: nothing uses it`},
-		"no rules":      {option(""), `everything is accepted`},
-		"saved as text": {stripIf("true").and("q.rego.txt", ""), `q.rego.txt: not loaded`},
+		"missing data":     {stripIf(`input.server.port in data.ports`), `data.ports: no such rule or data`},
+		"misspelt data":    {stripIf(`not data.enabeld`).and("d.yaml", "enabled: true"), `p.rego:2: the data has no "enabeld" here, but it has "enabled" (d.yaml:1)`},
+		"misspelt setting": {stripIf(`some n in data.nets; input.server.port in n.ports`).and("d.yaml", "nets:\n- ports: [1]\n- prots: [2]"), `it has "prots" (d.yaml:3)`},
+		"strange name":     {stripIf(`input.option.name in data.deny`).and("d.yaml", "deny: [zebra_stripes]"), `d.yaml:1:`},
+		"allow":            {stripIf("true").and("q.rego", inOption+"default allow := false"), `allow is never asked`},
+		"unused set":       {stripIf("true").and("q.rego", inOption+`forbid contains "x" if input.phase`), `forbid: nothing uses it`},
+		"no rules":         {option(""), `everything is accepted`},
+		"saved as text":    {stripIf("true").and("q.rego.txt", ""), `q.rego.txt: not loaded`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if got := c.policy.mustLoad(t).Warnings(); len(got) != 1 || !strings.Contains(got[0].String(), c.want) {
@@ -175,6 +176,8 @@ func TestSoundPoliciesRaiseNoAlarm(t *testing.T) {
 		"dropping md5":                named("md5", `drop contains "x"`),
 		"data of one name":            stripIf(`input.option.name == "mptcp"; startswith(input.option.data, "00")`),
 		"data of one kind":            stripIf(`input.option.kind == 76; startswith(input.option.data, "00")`),
+		"an empty section":            stripIf(`input.server.port in data.cfg.ports`).and("d.yaml", "cfg:"),
+		"a whole list":                stripIf(`input.options == ["mss"]; input.anomalies == []; input.negotiation == {"offered": [], "agreed": ["mss"]}`),
 		"print":                       stripIf(`print(input)`),
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -197,6 +200,8 @@ func TestStatefulMeansThatADecisionCanTurnOnTheNegotiation(t *testing.T) {
 		"computed key": {stripIf(`count(input[lower("NEGOTIATION")].agreed) > 0`), true},
 		"all of input": {segment(`log contains json.marshal(input)`), true},
 		"expand":       {option(`expand contains "x"`), true},
+		"turned off":   {option(`expand contains "x" if { some p in data.to; net.cidr_contains(p, input.server.ip) }`).and("d.yaml", "to: []"), false},
+		"turned on":    {option(`expand contains "x" if { some p in data.to; net.cidr_contains(p, input.server.ip) }`).and("d.yaml", "to: [10.0.0.0/8]"), true},
 		"aggregate":    {option(`aggregate contains "x"`), true},
 	} {
 		t.Run(name, func(t *testing.T) {

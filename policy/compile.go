@@ -55,13 +55,16 @@ func compile(set *source.Set, paths []string) (*Policy, error) {
 	if p.warnings, err = checker.Finish(p.analysis, p.try); err != nil {
 		return nil, err
 	}
+	p.stateful = stateful(p.analysis, checker.CanFire)
 	p.builtins = search.Install(p.compiler, p.analysis.Searches)
 	p.segment, p.option = p.newQuestion(rules.Segment), p.newQuestion(rules.Option)
-	p.stateful = slices.ContainsFunc([]*question{p.segment, p.option}, (*question).stateful)
 	return p, nil
 }
 
-func (q *question) stateful() bool {
-	return q != nil && (flow.NewPlan(q.roots).Whole&field.Negotiation.Leaves() != 0 ||
-		q.definitions[rules.Expand] != nil || q.definitions[rules.Aggregate] != nil)
+func stateful(a *flow.Analysis, canFire func(*flow.Definition) bool) bool {
+	reads := flow.NewPlan(slices.Concat(a.Roots[rules.Segment], a.Roots[rules.Option])).Whole
+	return reads&field.Negotiation.Leaves() != 0 || slices.ContainsFunc(a.Roots[rules.Option], func(d *flow.Definition) bool {
+		name := rules.NameOf(d.Rule)
+		return (name == rules.Expand || name == rules.Aggregate) && canFire(d)
+	})
 }

@@ -26,7 +26,7 @@ var grammar = map[string][]string{
 	"OP":     {"==", "!=", "<", "<=", ">", ">="},
 	"PREFIX": {`"10.0.0.0/8"`, `"10.1.0.0/16"`, `"10.1.2.3/32"`, `"0.0.0.0/0"`, `"2001:db8::/32"`, `"::/0"`, `"::ffff:10.1.0.0/112"`, "data.prefixes[1]"},
 	"HOST":   {`"10.1.2.3"`, `"10.2.0.1"`, `"2001:db8::1"`, `"::ffff:10.1.2.3"`},
-	"NETS":   {"data.prefixes", "data.networks.a.prefixes", "lib.prefix_set", "lib.derived", "[<PREFIX>, <PREFIX>]", "{<PREFIX>, <PREFIX>}"},
+	"NETS":   {"data.prefixes", "data.networks.a.prefixes", "lib.prefix_set", "lib.derived", "data.none", "[<PREFIX>, <PREFIX>]", "{<PREFIX>, <PREFIX>}"},
 	"NAME":   {`"mss"`, `"mptcp"`, `"timestamps"`, `"unknown"`},
 	"PHASE":  {`"syn"`, `"synack"`, `"ack"`},
 
@@ -66,6 +66,7 @@ var grammar = map[string][]string{
 		"some $a in data.sites; net.cidr_contains($a.prefix, <IP>); <PORT> <OP> $a.port",
 		"some $a in data.sites; lib.holds($a); $a.port == 80", "some $a in data.sites; lib.holds_or_web($a)",
 		"some $a, $b in data.by_prefix; net.cidr_contains($a, <IP>); $b == 1",
+		"some $a in data.sites; lib.either($a.prefix); $a.port == 80",
 		"some $a in data.broken; net.cidr_contains($a, <IP>)", "lib.in_any(data.broken, <IP>)",
 	},
 	"BODY": {"<CONDITION>", "<CONDITION>", "<CONDITION>; <CONDITION>", "<OPTION_TEST>; <CONDITION>", "<CONDITION>; <CONDITION>; <OPTION_TEST>"},
@@ -126,6 +127,7 @@ var library = map[string]string{
 	"chosen":       "default chosen := 0\nchosen := n if { some p, n in data.by_prefix; net.cidr_contains(p, input.server.ip) }",
 	"holds":        "holds(site) if net.cidr_contains(site.prefix, input.client.ip)",
 	"holds_or_web": "holds_or_web(site) if { net.cidr_contains(site.prefix, input.client.ip) } else if input.server.port == 80",
+	"either":       "either(p) if net.cidr_contains(p, input.client.ip)\neither(p) if net.cidr_contains(p, input.server.ip)",
 	"odd":          `odd(_, ip) if endswith(ip, "3")`,
 	"clash":        "clash := 1 if input.server.port > 79\nclash := 2 if input.client.port == 80",
 	"table":        "table[p] := input.server.port if some p in data.ports",
@@ -133,7 +135,7 @@ var library = map[string]string{
 }
 
 const generatedData = `{
-	"limit": 80, "ports": [0, 80, 1024], "by_port": {"80": true, "1024": true},
+	"limit": 80, "none": [], "ports": [0, 80, 1024], "by_port": {"80": true, "1024": true},
 	"prefixes": ["10.1.0.0/16", "10.1.2.0/24", "192.0.2.0/24", "2001:db8::/64"], "broken": ["10.1.2.0/24", "oops", "10.2.0.0/16"],
 	"by_host": {"10.1.2.3": 1, "10.1.2.4": 2, "2001:db8::1": 1}, "by_prefix": {"10.1.0.0/16": 1, "10.1.2.0/24": 2, "10.2.0.0/16": 2},
 	"sites": [{"prefix": "10.2.0.0/16", "port": 80}, {"prefix": "10.1.2.0/24", "port": 443}, {"port": 7}, {"prefix": "2001:db8::/64", "port": 80}],

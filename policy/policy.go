@@ -78,6 +78,6 @@ func (p *Policy) Revision() string { return p.revision }
 // Warnings returns what the checks found that does not stop the policy.
 func (p *Policy) Warnings() []Finding { return slices.Clone(p.warnings) }
 
-// Stateful reports whether the policy can read input.negotiation, or has
-// expand or aggregate rules.
+// Stateful reports whether the policy can read input.negotiation, or has an
+// expand or aggregate rule that can fire.
 func (p *Policy) Stateful() bool { return p.stateful }

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"errors"
+	"net/netip"
 
 	"github.com/open-policy-agent/opa/v1/ast"
 	"github.com/open-policy-agent/opa/v1/topdown"
@@ -38,6 +39,7 @@ func (p *Policy) trials(in *Input, o *tcpopt.Option) func(ast.Body) flow.Outcome
 
 // try runs a query of package aggfw.option that reads only situational fields.
 func (p *Policy) try(s field.Situation, query ast.Body, budget *flow.Budget) flow.Outcome {
-	in := Input{Phase: s.Phase, From: s.From}
+	anywhere := Endpoint{IP: netip.IPv4Unspecified()}
+	in := Input{Phase: s.Phase, From: s.From, Client: anywhere, Server: anywhere}
 	return p.tryOn(document(in.segmentItems(), &tcpopt.Option{Feature: s.Name, Form: s.Form}), query, budget)
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"aggfw/internal/bundles"
 	"aggfw/internal/config"
 	"aggfw/policy"
 	"aggfw/rego/schema"
@@ -53,6 +54,11 @@ func check(cmd *cobra.Command, configFile string, paths []string, strict bool) e
 	cfg, err := config.Load(configFile)
 	if err != nil {
 		return err
+	}
+	if cfg.Policy.OPAConfig != "" {
+		if err := bundles.Check(cfg.Policy.OPAConfig); err != nil {
+			return err
+		}
 	}
 	if len(paths) == 0 {
 		paths = cfg.Policy.Paths

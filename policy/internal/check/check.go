@@ -29,7 +29,9 @@ type Checker struct {
 	// compared has each constant that a field is tested against, with nil for
 	// one that makes sense in some test.
 	compared map[*ast.Term]*misfit
-	members  map[*ast.Rule]flow.Member
+	// paired has the pairs of keys that were tried for a misspelling.
+	paired  map[[2]ast.String]bool
+	members map[*ast.Rule]flow.Member
 
 	analysis *flow.Analysis
 	try      Try
@@ -46,7 +48,7 @@ func New(set *source.Set, paths []string) *Checker {
 	return &Checker{
 		set: set, paths: paths, warnings: slices.Clone(set.Warnings), budget: flow.Budget{Steps: trialSteps},
 		literals: map[ast.String]int{}, lookups: map[lookupKey]*lookup{},
-		compared: map[*ast.Term]*misfit{}, members: map[*ast.Rule]flow.Member{},
+		compared: map[*ast.Term]*misfit{}, members: map[*ast.Rule]flow.Member{}, paired: map[[2]ast.String]bool{},
 	}
 }
 

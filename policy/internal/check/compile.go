@@ -3,10 +3,12 @@ package check
 import (
 	"fmt"
 	"maps"
+	"reflect"
 	"regexp"
 	"slices"
 
 	"github.com/open-policy-agent/opa/v1/ast"
+	"github.com/open-policy-agent/opa/v1/types"
 	"github.com/open-policy-agent/opa/v1/util"
 
 	"aggfw/internal/suggest"
@@ -89,11 +91,23 @@ func (c *Checker) checkSchema() {
 	for _, e := range c.mismatches {
 		f := diag.FromOPA(e)
 		told := slices.ContainsFunc(c.errors, func(other diag.Finding) bool { return other.File == f.File && other.Line == f.Line })
-		if r := flow.RuleAt(c.compiler, e.Location); !told && r != nil && c.analysis.SeesInput(r) {
+		if r := flow.RuleAt(c.compiler, e.Location); !told && !aboutOptionalParts(e) && r != nil && c.analysis.SeesInput(r) {
 			f.Text = "does not fit the input's schema: " + f.Text
 			c.report(true, f)
 		}
 	}
+}
+
+// aboutOptionalParts reports an error that comes of OPA's types, which take every
+// field of the schema's objects to be there, and know no length for its arrays.
+func aboutOptionalParts(e *ast.Error) bool {
+	d, ok := e.Details.(*ast.UnificationErrDetail)
+	if !ok {
+		return false
+	}
+	_, object := d.Left.(*types.Object)
+	_, array := d.Left.(*types.Array)
+	return (object || array) && reflect.TypeOf(d.Left) == reflect.TypeOf(d.Right)
 }
 
 func didYouMean(name string) string { return fmt.Sprintf(" (did you mean %q?)", name) }

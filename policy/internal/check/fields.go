@@ -1,6 +1,7 @@
 package check
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/open-policy-agent/opa/v1/ast"
@@ -86,9 +87,34 @@ func (c *Checker) Missing(m flow.Missing) {
 	last, _ := m.Path[len(m.Path)-1].Value.(ast.String)
 	if near, ok := slip(string(last), m.Rules); ok {
 		c.fail(m.At, "%v: no such rule or package%s", m.Path, didYouMean(near))
-	} else if near, ok := slip(string(last), m.Keys); ok && c.literals[ast.String(near)] == 0 {
-		c.warn(m.At, "%v: no such data%s", m.Path, didYouMean(near))
-	} else if !m.Optional {
+	} else if !m.Optional && m.Rules != nil {
 		c.warn(m.At, "%v: no such rule or data, so this is never true; is a file missing?", m.Path)
 	}
+}
+
+// maxSettings is the most keys of an object that holds settings, not entries.
+const maxSettings = 64
+
+// Absent reports a key that no rule names, beside which a rule looks in vain for
+// nearly the same. Either may be the misspelt one.
+func (c *Checker) Absent(at *ast.Location, key ast.String, in ast.Object) {
+	if in.Len() > maxSettings || c.literals[key] == 0 {
+		return
+	}
+	for _, t := range in.Keys() {
+		other, ok := t.Value.(ast.String)
+		if pair := [2]ast.String{key, other}; ok && c.literals[other] == 0 && !c.paired[pair] {
+			c.paired[pair] = true
+			if _, near := slip(string(other), []string{string(key)}); near {
+				c.warn(at, "the data has no %v here, but it has %v%s", key, other, where(c.inData(string(other))))
+			}
+		}
+	}
+}
+
+func where(f diag.Finding) string {
+	if f.File == "" {
+		return ""
+	}
+	return fmt.Sprintf(" (%s:%d)", f.File, f.Line)
 }

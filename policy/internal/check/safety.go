@@ -27,6 +27,9 @@ var moments = []field.Situation{
 }
 
 func (c *Checker) reachOf(conditions flow.Conditions) (r reach, known bool) {
+	if len(conditions.Query) == 0 {
+		return r, false
+	}
 	outcomes := map[field.Situation]flow.Outcome{}
 	for _, s := range moments {
 		for s.Form = tcpopt.Plain; s.Form <= tcpopt.Inner; s.Form++ {
@@ -47,7 +50,14 @@ func (c *Checker) reachOf(conditions flow.Conditions) (r reach, known bool) {
 			}
 		}
 	}
-	return r, r.names != 0
+	return r, true
+}
+
+// CanFire reports whether a rule of package aggfw.option may fire at all. Its
+// data may have turned it off.
+func (c *Checker) CanFire(d *flow.Definition) bool {
+	r, known := c.reachOf(d.Conditions)
+	return !known || r.names != 0
 }
 
 // project clears what is not read, so that situations which look alike are tried once.
@@ -88,7 +98,7 @@ func (c *Checker) checkSafety() {
 			continue
 		}
 		r, known := c.reachOf(d.Conditions)
-		if !known {
+		if !known || r.names == 0 {
 			continue
 		}
 		for _, f := range c.refusals(d, r) {

@@ -71,7 +71,9 @@ func Join(findings []Finding) error {
 func FromOPA(e *ast.Error) Finding {
 	text := strings.Join(strings.Fields(e.Message), " ")
 	if e.Code == ast.TypeErr && e.Details != nil {
-		text += " (" + strings.Join(strings.Fields(strings.Join(e.Details.Lines(), ", ")), " ") + ")"
+		// Some lines draw a pointer beneath the one before.
+		lines := slices.DeleteFunc(e.Details.Lines(), func(line string) bool { return strings.Trim(line, " ^") == "" })
+		text += " (" + strings.Join(strings.Fields(strings.Join(lines, ", ")), " ") + ")"
 	}
 	return At(e.Location, "%s", text)
 }

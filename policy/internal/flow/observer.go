@@ -18,6 +18,8 @@ type Observer interface {
 	Comparison(at *ast.Location, fields field.Set, constants []*ast.Term, how Relation)
 	// Missing is a path under data that has neither a rule nor a value.
 	Missing(m Missing)
+	// Absent is a constant key that a constant object lacks.
+	Absent(at *ast.Location, key ast.String, in ast.Object)
 	// Member is what a definition of a rule that decides adds to its set.
 	Member(r *ast.Rule, m Member)
 }
@@ -26,8 +28,9 @@ type Observer interface {
 type Missing struct {
 	At   *ast.Location
 	Path ast.Ref
-	// Rules and Keys are what there is in place of the last step.
-	Rules, Keys []string
+	// Rules has the rules and packages that there are in place of the last step.
+	// It is nil within data, away from all packages.
+	Rules []string
 	// Optional says that the policy provides for it: by not, else or default.
 	Optional bool
 }
@@ -48,6 +51,7 @@ func (a *analyzer) noteLookup(in value, key *ast.Term, child value) {
 	if !a.observing() {
 		return
 	}
+	a.noteAbsent(in, key)
 	if child.fields.Has(field.Option) {
 		a.definition.OptionSites = append(a.definition.OptionSites, a.location)
 	}
@@ -69,18 +73,20 @@ func (a *analyzer) noteComparison(x, y value, how Relation) {
 	a.observer.Comparison(a.location, fields, constants, how)
 }
 
-func (a *analyzer) noteMissing(path ast.Ref, parent *node, base value) {
-	if !a.observing() {
-		return
-	}
-	m := Missing{At: a.location, Path: path, Rules: parent.childNames(), Optional: a.optional}
-	keys, _ := a.contents(base)
-	for _, t := range keys.constants {
-		if key, ok := t.Value.(ast.String); ok {
-			m.Keys = append(m.Keys, string(key))
+func (a *analyzer) noteAbsent(in value, key *ast.Term) {
+	name, named := key.Value.(ast.String)
+	for _, t := range in.constants {
+		if object, ok := t.Value.(ast.Object); ok && named && object.Get(key) == nil {
+			a.observer.Absent(a.location, name, object)
 		}
 	}
-	a.observer.Missing(m)
+}
+
+func (a *analyzer) noteMissing(path ast.Ref, parent *node, base value) {
+	if a.observing() {
+		a.noteAbsent(base, path[len(path)-1])
+		a.observer.Missing(Missing{At: a.location, Path: path, Rules: parent.childNames(), Optional: a.optional})
+	}
 }
 
 func (a *analyzer) noteMember(d *Definition) {

@@ -162,6 +162,9 @@ func (a *analyzer) groupHosts(fields field.Set, constants []*ast.Term, together 
 // group notes that addresses are tested against prefixes: against any of them
 // if together, and else against each.
 func (a *analyzer) group(fields field.Set, prefixes []netip.Prefix, together bool) {
+	if len(prefixes) == 0 {
+		return // a rule that its data turns off reads nothing
+	}
 	a.record(Reads{Classed: fields})
 	for f := range fields.All() {
 		if together {

@@ -19,7 +19,8 @@ type Search struct {
 	Keys []*ast.Term
 	// Prefixes has the prefixes for each of Keys.
 	Prefixes [][]netip.Prefix
-	Address  field.Field
+	// Addresses has the fields that they are tested for.
+	Addresses field.Set
 
 	collection ast.Value
 }
@@ -34,9 +35,10 @@ func (a *analyzer) noteSearch(rest ast.Body, vars scope) {
 	a.scout.frame = frame{definition: &Definition{Rule: a.rule}, rule: a.rule, effects: new(effects)}
 	s := a.scout.search(rest, vars)
 	if s != nil && visited {
-		if s.Address != earlier.Address || !s.Key.Equal(earlier.Key) || s.collection.Compare(earlier.collection) != 0 {
+		if !s.Key.Equal(earlier.Key) || s.collection.Compare(earlier.collection) != 0 {
 			s = nil
 		} else {
+			s.Addresses |= earlier.Addresses
 			for i := range s.Prefixes {
 				s.Prefixes[i] = append(s.Prefixes[i], earlier.Prefixes[i]...)
 			}
@@ -56,7 +58,6 @@ func (a *analyzer) search(rest ast.Body, vars scope) *Search {
 	}
 	s := &Search{Key: key, collection: collections.constants[0].Value}
 	each(collections.constants[0], func(k, _ *ast.Term) { s.Keys = append(s.Keys, k) })
-	var addresses field.Set
 	for _, k := range s.Keys {
 		// A caller may give the key, and spell it the other way.
 		if len(spellings(k)) > 1 && a.occurrences(key) > 1 {
@@ -68,10 +69,9 @@ func (a *analyzer) search(rest ast.Body, vars scope) *Search {
 		if !ok {
 			return nil
 		}
-		s.Prefixes, addresses = append(s.Prefixes, prefixes), addresses|tested
+		s.Prefixes, s.Addresses = append(s.Prefixes, prefixes), s.Addresses|tested
 	}
-	var one bool
-	if s.Address, one = addresses.Only(); !one || a.abandoned != nil {
+	if s.Addresses == 0 || a.abandoned != nil {
 		return nil
 	}
 	return s

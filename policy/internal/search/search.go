@@ -23,12 +23,16 @@ func Install(c *ast.Compiler, searches map[*ast.Expr]*flow.Search) map[string]*t
 			if s := searches[expr]; s != nil {
 				// Policy cannot call it: the compiler has never heard of it.
 				name := fmt.Sprintf("aggfw_search_%d", len(builtins))
-				decl := &ast.Builtin{Name: name, Decl: types.NewFunction(types.Args(types.S), types.A), Relation: true}
+				var operands []*ast.Term
+				var params []types.Type
+				for f := range s.Addresses.All() {
+					address := ast.VarTerm(fmt.Sprintf("$%s_%d", name, f))
+					out = append(out, ast.Equality.Expr(address, ast.MustParseTerm(f.String())).SetLocation(expr.Location))
+					operands, params = append(operands, address), append(params, types.S)
+				}
+				decl := &ast.Builtin{Name: name, Decl: types.NewFunction(params, types.A), Relation: true}
 				builtins[name] = &topdown.Builtin{Decl: decl, Func: newIndex(s).candidates}
-				address := ast.VarTerm("$" + name)
-				out = append(out,
-					ast.Equality.Expr(address, ast.MustParseTerm(s.Address.String())).SetLocation(expr.Location),
-					decl.Expr(address, s.Key).SetLocation(expr.Location))
+				out = append(out, decl.Expr(append(operands, s.Key)...).SetLocation(expr.Location))
 			}
 			out = append(out, expr)
 		}
@@ -73,31 +77,26 @@ func newIndex(s *flow.Search) *index {
 }
 
 // candidates yields, in the loop's order, the keys of the elements that have a
-// prefix around the address.
+// prefix around one of the addresses. The last operand takes the result.
 func (x *index) candidates(_ topdown.BuiltinContext, operands []*ast.Term, yield func(*ast.Term) error) error {
-	text, _ := operands[0].Value.(ast.String)
-	keys := x.keys // for what is no address, the policy has the last word
-	if addr, err := netip.ParseAddr(string(text)); err == nil && addr.Zone() == "" {
-		keys = x.around(addr.Unmap())
-	}
-	for _, key := range keys {
-		if err := yield(key); err != nil {
+	var places []int
+	for _, operand := range operands[:len(operands)-1] {
+		text, _ := operand.Value.(ast.String)
+		addr, err := netip.ParseAddr(string(text))
+		if err != nil {
 			return err
 		}
-	}
-	return nil
-}
-
-func (x *index) around(addr netip.Addr) (keys []*ast.Term) {
-	var places []int
-	for _, bits := range x.lengths {
-		if p, err := addr.Prefix(bits); err == nil {
-			places = append(places, x.places[p]...)
+		for _, bits := range x.lengths {
+			if p, err := addr.Unmap().Prefix(bits); err == nil {
+				places = append(places, x.places[p]...)
+			}
 		}
 	}
 	slices.Sort(places)
 	for _, place := range slices.Compact(places) {
-		keys = append(keys, x.keys[place])
+		if err := yield(x.keys[place]); err != nil {
+			return err
+		}
 	}
-	return keys
+	return nil
 }

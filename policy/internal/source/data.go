@@ -5,16 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 
 	"github.com/open-policy-agent/opa/v1/util"
 	"go.yaml.in/yaml/v3"
 
+	"aggfw/internal/textfile"
 	"aggfw/policy/internal/diag"
 )
 
@@ -115,30 +113,16 @@ func repeated(key string) string {
 	return fmt.Sprintf("the key %q is given twice, and the first would be lost", key)
 }
 
-var yamlLine = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
-
 // checkYAML finds what OPA would drop in silence, or choke on.
 func checkYAML(text []byte) *diag.Finding {
-	d := yaml.NewDecoder(bytes.NewReader(text))
-	for first := true; ; first = false {
-		var doc yaml.Node
-		switch err := d.Decode(&doc); {
-		case errors.Is(err, io.EOF):
-			return nil
-		case err != nil:
-			f := &diag.Finding{Text: "not YAML: " + yamlLine.ReplaceAllString(err.Error(), "")}
-			if m := yamlLine.FindStringSubmatch(err.Error()); m != nil {
-				f.Line, _ = strconv.Atoi(m[1])
-			}
-			return f
-		case first:
-			if problem := new(expansion).walk(&doc, 0); problem != nil {
-				return problem
-			}
-		case len(doc.Content) > 0 && doc.Content[0].Tag != "!!null":
-			return &diag.Finding{Line: doc.Line, Text: "a second YAML document, which would be ignored; give it its own file"}
-		}
+	root, mistake := textfile.YAML(text)
+	switch {
+	case mistake != nil:
+		return &diag.Finding{Line: mistake.Line, Text: mistake.Text}
+	case root == nil:
+		return nil
 	}
+	return new(expansion).walk(root, 0)
 }
 
 // An expansion measures a YAML document with its aliases written out.
