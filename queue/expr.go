@@ -91,10 +91,12 @@ func setLabel(label uint8) []expr.Any {
 	}
 }
 
-// symhash mod N vmap
+// symhash mod N vmap. The keys are big-endian because the library labels those of
+// an anonymous map so, and nft would save any others as numbers that never match.
 func byConnection(n int, targets *nftables.Set) []expr.Any {
 	return []expr.Any{
 		&expr.Hash{Type: expr.HashTypeSym, DestRegister: reg, Modulus: uint32(n)},
+		&expr.Byteorder{SourceRegister: reg, DestRegister: reg, Op: expr.ByteorderHton, Len: 4, Size: 4},
 		&expr.Lookup{SourceRegister: reg, DestRegister: unix.NFT_REG_VERDICT, IsDestRegSet: true, SetName: targets.Name, SetID: targets.ID},
 	}
 }

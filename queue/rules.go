@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -133,7 +134,7 @@ func (r *ruleset) addJudge(steering Steering) {
 		c := r.chain(fmt.Sprintf("queue_%d", number))
 		c.add(enqueue(steering, number, !r.cfg.FailClosed))
 		r.targets = append(r.targets, nftables.SetElement{
-			Key: native32(uint32(i)), VerdictData: &expr.Verdict{Kind: expr.VerdictGoto, Chain: c.Name},
+			Key: binary.BigEndian.AppendUint32(nil, uint32(i)), VerdictData: &expr.Verdict{Kind: expr.VerdictGoto, Chain: c.Name},
 		})
 	}
 	judge.add(byConnection(r.cfg.Workers, r.spread))
