@@ -17,7 +17,7 @@ on_failure: open
 hooks: [forward]
 
 policy:
-  # Files or folders. There are more policies in /usr/share/aggfw/policies.
+  # Files or folders. The shipped policies are turned on in policy/data.yaml.
   paths: [policy]
   # Reload when the files change.
   #watch: true

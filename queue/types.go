@@ -121,8 +121,6 @@ type WorkerStats struct {
 	// KernelDrops counts those for which the queue had no room. The kernel drops
 	// them if FailClosed is set, and otherwise lets them pass unjudged.
 	KernelDrops uint64
-	// Overruns is always zero, and about to go: KernelDrops has them all.
-	Overruns uint64
 	// Panics counts the Handler's.
 	Panics uint64
 	// Unjudged counts the delivered packets that did not get a Handler's verdict:

@@ -56,7 +56,7 @@ across a restart. "aggfw cleanup" removes it.`,
 				opts.DefaultSocket = cfg.Admin.Socket == config.DefaultSocket
 			}
 			if len(paths) != 0 {
-				cfg.Policy.Paths, cfg.Policy.OPAConfig = paths, ""
+				cfg.Policy.Paths = paths
 			}
 			if cmd.Flags().Changed("dry-run") {
 				cfg.Engine.DryRun = dryRun

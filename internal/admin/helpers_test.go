@@ -51,7 +51,7 @@ type bench struct {
 }
 
 func (b *bench) Status() *Status                          { return &Status{Version: "under test"} }
-func (b *bench) Reload() Reloaded                         { return Reloaded{Revision: "b", Previous: "a"} }
+func (b *bench) Reload(context.Context) Reloaded          { return Reloaded{Revision: "b", Previous: "a"} }
 func (b *bench) Flows(now time.Time) iter.Seq[state.Flow] { return b.pool.Flows(now) }
 
 func newBench(t *testing.T, optionRules string) *bench {

@@ -27,14 +27,14 @@ import (
 type Gateway interface {
 	Status() *Status
 	Flows(now time.Time) iter.Seq[state.Flow]
-	Reload() Reloaded
+	Reload(context.Context) Reloaded
 }
 
 // Handler returns the gateway's end of the protocol.
 func Handler(gateway Gateway, hub *Hub) http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /v1/status", func(w http.ResponseWriter, _ *http.Request) { reply(w, gateway.Status()) })
-	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, _ *http.Request) { reply(w, gateway.Reload()) })
+	mux.HandleFunc("POST /v1/reload", func(w http.ResponseWriter, r *http.Request) { reply(w, gateway.Reload(r.Context())) })
 	mux.HandleFunc("GET /v1/flows", func(w http.ResponseWriter, r *http.Request) {
 		m, err := filterFrom(r.URL.Query()).parse()
 		limit, limitErr := parseLimit(r.URL.Query().Get("limit"))

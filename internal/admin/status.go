@@ -128,11 +128,9 @@ type Queue struct {
 	Length uint64 `json:"length"`
 	// Packets counts those that were delivered to the gateway.
 	Packets uint64 `json:"packets"`
-	// KernelDrops counts those that found the queue or its socket full. The
-	// kernel does not count the ones that it then lets pass.
+	// KernelDrops counts those for which the queue had no room. With on_failure
+	// open, the kernel lets them pass unjudged.
 	KernelDrops uint64 `json:"kernel_drops"`
-	// Overruns counts the times that the socket was found to have been full.
-	Overruns uint64 `json:"overruns"`
 	// Unjudged counts the delivered packets that on_failure decided.
 	Unjudged uint64 `json:"unjudged"`
 	// LateVerdicts counts those that the kernel discarded while they waited.

@@ -68,9 +68,9 @@ func (s *Status) Text() string {
 	s.trafficFields(p)
 
 	p.row()
-	p.row("QUEUE", "DEPTH", "LENGTH", "PACKETS", "KERNEL DROPS", "OVERRUNS", "UNJUDGED", "LATE")
+	p.row("QUEUE", "DEPTH", "LENGTH", "PACKETS", "KERNEL DROPS", "UNJUDGED", "LATE")
 	for _, q := range s.Queues {
-		p.row(numbers(uint64(q.Number), q.Depth, q.Length, q.Packets, q.KernelDrops, q.Overruns, q.Unjudged, q.LateVerdicts)...)
+		p.row(numbers(uint64(q.Number), q.Depth, q.Length, q.Packets, q.KernelDrops, q.Unjudged, q.LateVerdicts)...)
 	}
 	if len(s.Options) != 0 {
 		p.row()

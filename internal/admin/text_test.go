@@ -45,7 +45,7 @@ func TestStatusText(t *testing.T) {
 		OnFailure: "closed", Steering: "native", Hooks: []string{"forward"},
 		Policy:   Policy{Revision: "abc", Sources: []string{"policy"}, Loaded: start, Error: "p.rego:1: oops"},
 		Cache:    Cache{Hits: 3, Misses: 1, HitRate: 0.75},
-		Queues:   []Queue{{Number: 100, Depth: 2, Length: 4096, Packets: 5, KernelDrops: 6, Overruns: 7, Unjudged: 8, LateVerdicts: 9}},
+		Queues:   []Queue{{Number: 100, Depth: 2, Length: 4096, Packets: 5, KernelDrops: 6, Unjudged: 8, LateVerdicts: 9}},
 		Segments: map[string]Counts{"syn": {"accept": 4, "drop": 1}, "synack": {"accept": 4}},
 		Options: []OptionCounts{{Name: "mptcp", Seen: 9, Stripped: 3, Agreed: 2, Forms: map[string]Counts{
 			"plain": {"accept": 4, "strip": 2, "log": 2}, "bit": {"strip": 1},
@@ -55,7 +55,7 @@ func TestStatusText(t *testing.T) {
 	for _, want := range []string{
 		"gateway ready, up 1m30s", "policy revision abc from policy", "STALE p.rego:1: oops", "steering native",
 		"on failure closed: no new connection", "9 judged: 8 accepted (0 edited), 1 dropped", "75.0% hits",
-		"100 2 4096 5 6 7 8 9", "mptcp 9 3 2 log 2 bit 1, plain 8",
+		"100 2 4096 5 6 8 9", "mptcp 9 3 2 log 2 bit 1, plain 8",
 	} {
 		if !strings.Contains(text, want) {
 			t.Errorf("no %q in\n%s", want, s.Text())

@@ -25,8 +25,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"aggfw/internal/admin"
+	"aggfw/internal/bundles"
 	"aggfw/internal/config"
 	"aggfw/internal/engine"
+	"aggfw/policy"
 	"aggfw/queue"
 )
 
@@ -37,7 +39,9 @@ type Options struct {
 	// DefaultSocket says that nobody chose Admin.Socket, so that another path,
 	// or none, is better than not starting.
 	DefaultSocket bool
-	Version       string
+	// Policy, if not nil, stands in for all of Config.Policy, and never changes.
+	Policy  *policy.Policy
+	Version string
 	// Log receives the log's lines. A write to it may block without harm.
 	Log io.Writer
 	// Hangup, if not nil, asks for a reload with each value.
@@ -59,15 +63,15 @@ type Gateway struct {
 	opts    Options
 	started time.Time
 	phase   atomic.Int32
-	cancel  context.CancelFunc // ends what Open has started
 
 	log    *slog.Logger
 	logOut *logWriter
 
+	source    source
+	bundles   *bundles.Service // the source, if it is one
 	pool      *engine.Pool
 	keeper    *keeper
 	reloading sync.Mutex
-	changed   chan struct{} // the policy's files did
 
 	shared *shared
 	tally  tally
@@ -78,10 +82,10 @@ type Gateway struct {
 
 // Open loads the policy, opens the sockets in the caller's network namespace,
 // and steers packets to the queues. They wait there for Run, which must follow.
+// It may wait for a bundle server, until ctx ends.
 func Open(ctx context.Context, opts Options) (*Gateway, error) {
 	g := &Gateway{opts: opts, started: time.Now()}
 	g.log, g.logOut = newLog(opts.Log, opts.Config.Log)
-	ctx, g.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	if err := g.open(ctx); err != nil {
 		g.close()
 		return nil, err
@@ -91,12 +95,12 @@ func Open(ctx context.Context, opts Options) (*Gateway, error) {
 
 func (g *Gateway) open(ctx context.Context) error {
 	cfg := &g.opts.Config
-	first, err := g.loadFirst(ctx)
+	first, err := g.openSource(ctx)
 	if err != nil {
 		return err
 	}
 	g.pool = engine.NewPool(cfg.Engine, cfg.Queue.Workers, first)
-	g.keeper = newKeeper(g.log, g.pool, cfg.Policy.Paths)
+	g.keeper = newKeeper(g.log, g.pool, g.source.Sources())
 	if err := g.listen(ctx); err != nil {
 		return err
 	}
@@ -138,7 +142,7 @@ func (g *Gateway) newWorkers() []queue.Handler {
 	dryRun := cfg.Engine.DryRun
 	g.shared = &shared{
 		dryRun: dryRun, log: newSegmentLog(g.log, cfg.Log.PerSecond, dryRun), hub: &admin.Hub{DryRun: dryRun},
-		observe: g.opts.Observe,
+		bundles: g.bundles, observe: g.opts.Observe,
 	}
 	handlers := make([]queue.Handler, cfg.Queue.Workers)
 	for i := range handlers {
@@ -203,7 +207,9 @@ func (g *Gateway) announce() {
 }
 
 func (g *Gateway) close() {
-	g.cancel()
+	if g.source != nil {
+		g.source.Stop()
+	}
 	for _, listener := range []net.Listener{g.control, g.monitor} {
 		if listener != nil {
 			if err := listener.Close(); err != nil && !errors.Is(err, net.ErrClosed) {

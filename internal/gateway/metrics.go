@@ -58,8 +58,7 @@ func (m metrics) kernel(s *admin.Status) {
 		m.gauge("queue_depth", "Packets that wait for a verdict.", float64(q.Depth), "queue", number)
 		m.gauge("queue_length", "The most packets that may wait.", float64(q.Length), "queue", number)
 		m.counter("queue_packets", "Packets that the kernel delivered.", q.Packets, "queue", number)
-		m.counter("queue_dropped", "Packets that the kernel dropped because the queue or its socket was full.", q.KernelDrops, "queue", number)
-		m.counter("queue_overruns", "Times that the socket was found to have been full.", q.Overruns, "queue", number)
+		m.counter("queue_overflows", "Packets that found the queue full, and that on_failure decided.", q.KernelDrops, "queue", number)
 		m.counter("queue_unjudged", "Delivered packets that on_failure decided.", q.Unjudged, "queue", number)
 		m.counter("queue_late_verdicts", "Packets that the kernel discarded while they waited.", q.LateVerdicts, "queue", number)
 	}

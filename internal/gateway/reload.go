@@ -37,31 +37,29 @@ func (k *keeper) status() admin.Policy {
 	return k.record
 }
 
-// accept puts next in force, or with nil confirms the policy that is.
-func (k *keeper) accept(trigger string, next *policy.Policy) admin.Reloaded {
+// update takes a source's State: the policy to have in force, and the reason
+// why it is not the newest.
+func (k *keeper) update(trigger string, latest *policy.Policy, problem error) admin.Reloaded {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	previous := k.record.Revision
-	k.record.Reloads++
-	k.record.Stale, k.record.Error = false, ""
-	if next == nil {
-		k.log.Info("policy unchanged", "revision", previous, "trigger", trigger)
-	} else {
-		k.pool.SetPolicy(next)
-		k.note(next)
-		k.log.Info("policy reloaded", "revision", next.Revision(), "previous", previous, "trigger", trigger)
+	r := &k.record
+	previous := r.Revision
+	if latest != k.pool.Policy() {
+		k.pool.SetPolicy(latest)
+		k.note(latest)
+		r.Reloads++
+		k.log.Info("policy reloaded", "revision", r.Revision, "previous", previous, "trigger", trigger)
+	} else if problem == nil {
+		r.Reloads++
+		k.log.Info("policy unchanged", "revision", r.Revision, "trigger", trigger)
 	}
-	return admin.Reloaded{Revision: k.record.Revision, Previous: previous, Warnings: k.record.Warnings}
-}
-
-// refuse records why the policy in force could not be replaced.
-func (k *keeper) refuse(trigger string, err error) admin.Reloaded {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.record.ReloadFailures++
-	k.record.Stale, k.record.Error = true, err.Error()
-	k.log.Error("reload failed", "error", err, "revision", k.record.Revision, "trigger", trigger)
-	return admin.Reloaded{Revision: k.record.Revision, Previous: k.record.Revision, Error: err.Error()}
+	r.Stale, r.Error = problem != nil, ""
+	if problem != nil {
+		r.Error = problem.Error()
+		r.ReloadFailures++
+		k.log.Error("reload failed", "error", problem, "revision", r.Revision, "trigger", trigger)
+	}
+	return admin.Reloaded{Revision: r.Revision, Previous: previous, Error: r.Error, Warnings: r.Warnings}
 }
 
 func (k *keeper) note(p *policy.Policy) {
@@ -73,29 +71,7 @@ func (k *keeper) note(p *policy.Policy) {
 }
 
 // Reload loads the policy again, for the control socket.
-func (g *Gateway) Reload() admin.Reloaded { return g.reload("command") }
-
-// loadFirst starts to watch the policy's files and then reads them, in that
-// order so that no change is missed. The watch lasts until ctx ends.
-func (g *Gateway) loadFirst(ctx context.Context) (*policy.Policy, error) {
-	cfg := g.opts.Config.Policy
-	var unwatched error
-	if cfg.Watch && len(cfg.Paths) != 0 {
-		g.changed = make(chan struct{}, 1)
-		unwatched = policy.Watch(ctx, cfg.Paths, func() {
-			select {
-			case g.changed <- struct{}{}:
-			default:
-			}
-		})
-	}
-	first, err := policy.Load(cfg.Paths)
-	if err == nil && unwatched != nil {
-		// A gateway that enforces is worth more than its watch.
-		g.log.Error("not watching the policy's files; use aggfw reload", "error", unwatched)
-	}
-	return first, err
-}
+func (g *Gateway) Reload(ctx context.Context) admin.Reloaded { return g.refresh(ctx, "command") }
 
 func (g *Gateway) reloadOnDemand(ctx context.Context) {
 	for {
@@ -103,29 +79,35 @@ func (g *Gateway) reloadOnDemand(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-g.opts.Hangup:
-			g.reload("signal")
-		case <-g.changed:
-			g.reload("files")
+			g.refresh(ctx, "signal")
+		case <-g.source.Changed():
+			g.reload("change", g.source.State)
 		}
 	}
 }
 
+func (g *Gateway) refresh(ctx context.Context, trigger string) admin.Reloaded {
+	const patience = 20 * time.Second // for a bundle server; the client's and systemd's are longer
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	return g.reload(trigger, func() (*policy.Policy, error) { return g.source.Refresh(ctx) })
+}
+
 // reload runs one at a time, so that what was read last is what stays in force.
-func (g *Gateway) reload(trigger string) (result admin.Reloaded) {
+func (g *Gateway) reload(trigger string, load func() (*policy.Policy, error)) admin.Reloaded {
 	g.reloading.Lock()
 	defer g.reloading.Unlock()
-	// READY must not be said early, nor taken back while stopping.
+	g.notifyRunning(reloading())
+	latest, problem := load()
+	result := g.keeper.update(trigger, latest, problem)
+	g.notifyRunning(daemon.SdNotifyReady + "\n" + g.statusLine())
+	return result
+}
+
+// notifyRunning keeps a reload from saying READY early, or after STOPPING.
+func (g *Gateway) notifyRunning(state string) {
 	if g.phase.Load() == running {
-		notify(g.log, reloading())
-		defer func() { notify(g.log, daemon.SdNotifyReady+"\n"+g.statusLine()) }()
-	}
-	switch next, err := policy.Load(g.opts.Config.Policy.Paths); {
-	case err != nil:
-		return g.keeper.refuse(trigger, err)
-	case next.Revision() == g.pool.Policy().Revision():
-		return g.keeper.accept(trigger, nil) // the caches stay warm
-	default:
-		return g.keeper.accept(trigger, next)
+		notify(g.log, state)
 	}
 }
 

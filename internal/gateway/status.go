@@ -40,7 +40,7 @@ func (g *Gateway) reportKernel(s *admin.Status) {
 	for _, w := range stats.Workers {
 		s.Queues = append(s.Queues, admin.Queue{
 			Number: w.Queue, Depth: w.Depth, Length: uint64(g.opts.Config.Queue.Length), Packets: w.Packets,
-			KernelDrops: w.KernelDrops, Overruns: w.Overruns, Unjudged: w.Unjudged, LateVerdicts: w.LateVerdicts,
+			KernelDrops: w.KernelDrops, Unjudged: w.Unjudged, LateVerdicts: w.LateVerdicts,
 		})
 		s.Panics += w.Panics
 		s.Resets.Sent += w.Resets

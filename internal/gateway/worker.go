@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"aggfw/internal/admin"
+	"aggfw/internal/bundles"
 	"aggfw/internal/engine"
 	"aggfw/queue"
 )
@@ -20,6 +21,7 @@ type shared struct {
 	dryRun  bool
 	log     *segmentLog
 	hub     *admin.Hub
+	bundles *bundles.Service // may be nil
 	observe func(*engine.Packet, *engine.Result)
 }
 
@@ -38,6 +40,7 @@ func (w *worker) Handle(p *queue.Packet) queue.Verdict {
 	w.counters.count(r)
 	w.log.record(p.Time, r)
 	w.hub.Publish(p.Time, r)
+	w.bundles.LogDecision(p.Time, r)
 	if w.observe != nil {
 		w.observe(&w.packet, r)
 	}
