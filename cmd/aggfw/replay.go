@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -54,7 +55,7 @@ and by rule. Every frame that it cannot judge is counted with its cause.`,
 			} else if err := c.load(cmd); err != nil {
 				return err
 			}
-			return c.run(cmd, args[0])
+			return c.run(cmd.Context(), args[0])
 		},
 	}
 	flags := cmd.Flags()
@@ -126,8 +127,8 @@ func (c *replayCommand) load(cmd *cobra.Command) error {
 	return err
 }
 
-func (c *replayCommand) run(cmd *cobra.Command, name string) error {
-	in, out := os.Stdin, os.Stdout
+func (c *replayCommand) run(ctx context.Context, name string) error {
+	in := os.Stdin
 	if c.Name = "standard input"; name != "-" {
 		file, err := os.Open(name)
 		if err != nil {
@@ -137,49 +138,59 @@ func (c *replayCommand) run(cmd *cobra.Command, name string) error {
 		in, c.Name = file, name
 	}
 	info, err := in.Stat()
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
-	} else if info.IsDir() {
+	case info.IsDir():
 		return fmt.Errorf("%s is a folder, not a capture", c.Name)
-	} else if info.Mode().IsRegular() {
+	case info.Mode().IsRegular():
 		c.Size = info.Size()
 	}
 
-	var saved *capture.File
-	switch {
-	case c.writesToStdout():
-		if stdout, _ := os.Stdout.Stat(); info.Mode().IsRegular() && os.SameFile(stdout, info) {
-			return errors.New("standard output is the capture that is being read")
-		}
-		saved, out = capture.Pipe(os.Stdout), os.Stderr
-	case c.write != "":
-		if saved, err = capture.Create(c.write, c.inputs(info)...); err != nil {
-			return err
-		}
-	}
-	if saved != nil {
-		defer saved.Close()
-		c.Write = saved
-	}
-
-	c.Out, c.Notices = out, os.Stderr
-	capable := os.Getenv("TERM") != "dumb"
-	c.Color = capable && isTerminal(out) && os.Getenv("NO_COLOR") == ""
-	// A pager or jq further down a pipe would draw over the bar.
-	if outInfo, err := out.Stat(); err == nil && outInfo.Mode()&fs.ModeNamedPipe == 0 && capable && isTerminal(os.Stderr) {
-		c.Progress = os.Stderr
-	}
-	found, err := replay.Run(cmd.Context(), in, c.Options)
-	switch {
-	case err != nil && c.write != "" && !c.writesToStdout():
-		return fmt.Errorf("%w\n%s was not saved", err, c.write)
-	case err == nil && saved != nil:
-		err = saved.Commit()
+	var found bool
+	if c.write == "" {
+		c.reportTo(os.Stdout)
+		found, err = replay.Run(ctx, in, c.Options)
+	} else {
+		found, err = c.save(ctx, in, info)
 	}
 	if err == nil && c.exitCode && found {
 		return errFinding
 	}
 	return err
+}
+
+func (c *replayCommand) reportTo(out *os.File) {
+	c.Out, c.Notices = out, os.Stderr
+	capable := os.Getenv("TERM") != "dumb"
+	c.Color = capable && isTerminal(out) && os.Getenv("NO_COLOR") == ""
+	// A pager or jq further down a pipe would draw over the bar.
+	if info, err := os.Stdout.Stat(); err == nil && info.Mode()&fs.ModeNamedPipe == 0 && capable && isTerminal(os.Stderr) {
+		c.Progress = os.Stderr
+	}
+}
+
+// save is a replay with --write.
+func (c *replayCommand) save(ctx context.Context, in *os.File, info fs.FileInfo) (found bool, err error) {
+	saved, out := capture.Pipe(os.Stdout), os.Stderr
+	if !c.writesToStdout() {
+		out = os.Stdout
+		saved, err = capture.Create(c.write, c.inputs(info)...)
+	} else if stdout, _ := os.Stdout.Stat(); info.Mode().IsRegular() && os.SameFile(stdout, info) {
+		err = errors.New("standard output is the capture that is being read")
+	}
+	if err != nil {
+		return false, err
+	}
+	defer saved.Close()
+	c.reportTo(out)
+	c.Write = saved
+	if found, err = replay.Run(ctx, in, c.Options); err == nil {
+		return found, saved.Commit()
+	} else if !c.writesToStdout() {
+		err = fmt.Errorf("%w\n%s was not saved", err, c.write)
+	}
+	return false, err
 }
 
 // inputs returns the files that the command line has named for reading.

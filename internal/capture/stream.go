@@ -90,10 +90,11 @@ func (s *Stream) frame(rec *record) bool {
 	p.rec, s.single[0] = rec, p
 	pieces, whole := s.single[:], &p.datagram
 	skip := unwrap(rec, &p.wrapping)
+	if skip == UnknownLink {
+		s.unknownLink = rec.iface.link
+	}
 	if skip == notSkipped {
 		skip = p.parse(rec.frame()[p.start:p.end], p.room())
-	} else if skip == UnknownLink {
-		s.unknownLink = rec.iface.link
 	}
 	s.shared = 0
 	if skip == notSkipped && p.fragment {

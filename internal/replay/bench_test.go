@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"bytes"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -52,12 +53,14 @@ type workload struct {
 	later int
 }
 
-func (w workload) write(t *testing.T, connections int) string {
+var workloads = []workload{{"whole connections", 8}, {"handshakes alone", 0}}
+
+func (w workload) write(t testing.TB, connections int) string {
 	f, err := os.Create(filepath.Join(t.TempDir(), "bench.pcap"))
 	check(t, err)
 	defer f.Close()
 	out, random := bufio.NewWriter(f), rand.New(rand.NewPCG(1, 2))
-	out.Write(usual.Pcap(ct.Ethernet))
+	_, _ = out.Write(usual.Pcap(ct.Ethernet)) // Flush has the error
 	for i := range connections {
 		c, host := ct.V4, [4]byte{10, byte(random.Uint32()), byte(random.Uint32()), byte(random.Uint32())}
 		client := netip.AddrFrom4(host)
@@ -73,11 +76,29 @@ func (w workload) write(t *testing.T, connections int) string {
 			packets = append(packets, c.ACK(j/2*200, "0101"+stamp, make([]byte, j%2*200)))
 		}
 		for j, p := range packets {
-			out.Write(usual.Record(ct.Frame{Data: ct.Ether(p), At: time.Duration(i)*benchGap + time.Duration(j)*100*time.Microsecond}))
+			_, _ = out.Write(usual.Record(ct.Frame{Data: ct.Ether(p), At: time.Duration(i)*benchGap + time.Duration(j)*100*time.Microsecond}))
 		}
 	}
 	check(t, out.Flush())
 	return f.Name()
+}
+
+// BenchmarkReplay is for profiles.
+func BenchmarkReplay(b *testing.B) {
+	for _, w := range workloads {
+		file, err := os.ReadFile(w.write(b, benchConnections))
+		check(b, err)
+		o := complete(b, Options{Policy: rules(b, benchRules, ""), Out: io.Discard, Size: int64(len(file))})
+		for _, o.JSON = range []bool{true, false} {
+			b.Run(fmt.Sprint(w.name, "/json=", o.JSON), func(b *testing.B) {
+				b.ReportAllocs()
+				for b.Loop() {
+					_, err := Run(b.Context(), bytes.NewReader(file), o)
+					check(b, err)
+				}
+			})
+		}
+	}
 }
 
 // A subject is a command line, and what its runs have cost.
@@ -134,7 +155,7 @@ func TestBenchReplay(t *testing.T) {
 	if out, err := exec.Command(testenv.Tool(t, "go"), "build", "-o", aggfw, "aggfw/cmd/aggfw").CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	for _, w := range []workload{{"whole connections", 8}, {"handshakes alone", 0}} {
+	for _, w := range workloads {
 		t.Run(w.name, func(t *testing.T) {
 			small, large := w.write(t, benchConnections), w.write(t, 10*benchConnections)
 			fields := &subject{mark: "\t1460", marks: 2 * benchConnections, args: []string{

@@ -130,7 +130,7 @@ func (l *ladders) flush(now time.Time) {
 			halves = append(halves, twin.drawing)
 		}
 		if d.shown || halves[len(halves)-1].shown {
-			l.out.Write(append(l.draw(halves).Append(l.out.AvailableBuffer()), '\n'))
+			_, _ = l.out.Write(append(l.draw(halves).Append(l.out.AvailableBuffer()), '\n')) // Flush has the error
 		}
 		for _, h := range halves {
 			h.conn.drawing = nil

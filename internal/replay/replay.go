@@ -223,7 +223,7 @@ func (r *replay) carryOut(s *passage, f *fate, duplicateOf int) {
 		r.stream.Replace(f.edit)
 	}
 	if f.record != nil {
-		r.out.Write(appendLine(r.out.AvailableBuffer(), s, f.record, duplicateOf))
+		_, _ = r.out.Write(appendLine(r.out.AvailableBuffer(), s, f.record, duplicateOf)) // Flush has the error
 	}
 }
 
