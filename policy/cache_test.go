@@ -3,11 +3,14 @@ package policy
 import (
 	"encoding/json"
 	"fmt"
+	"io/fs"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
 	"aggfw/internal/tcpopt"
+	"aggfw/rego"
 )
 
 // thousand has a thousand prefixes in each of the shapes that data comes in.
@@ -45,6 +48,22 @@ strip contains name if {
 	in_any(network.prefixes, input.client.ip)
 	not input.option.name in network.allow
 }`}
+}
+
+// shipped has all the shipped policies turned on, with a thousand guest prefixes.
+func shipped(tb testing.TB) files {
+	names, err := fs.Glob(rego.Files, "*.*")
+	must(tb, err)
+	f := files{}
+	for _, name := range names {
+		text, err := rego.Files.ReadFile(name)
+		must(tb, err)
+		f[name] = string(text)
+	}
+	var data struct{ Guests []string }
+	must(tb, json.Unmarshal([]byte(thousand()), &data))
+	f["data.yaml"] = strings.NewReplacer("\n  #", "\n  ", "192.0.2.0/24", strings.Join(data.Guests, ", ")).Replace(f["data.yaml"])
+	return f
 }
 
 // nthClient gives the input one of 100,000 addresses, in and around the thousand
@@ -93,6 +112,13 @@ func TestOPAIsAskedOnceForEachClassOfClient(t *testing.T) {
 	}
 }
 
+func TestTheShippedPoliciesCacheWell(t *testing.T) {
+	p := shipped(t).mustLoad(t)
+	if n := evaluations(t, p.NewEvaluator(time.Minute, 1<<14), 40_000); n > 20 || len(p.Warnings()) > 0 {
+		t.Errorf("OPA was asked %d times; warnings: %v", n, p.Warnings())
+	}
+}
+
 func TestAMissVisitsOnlyTheClientsNetwork(t *testing.T) {
 	p, in := allowList().mustLoad(t), linuxSYN()
 	in.Client.IP = netip.MustParseAddr("10.3.249.1")
@@ -101,6 +127,14 @@ func TestAMissVisitsOnlyTheClientsNetwork(t *testing.T) {
 	if must(t, err); d == nil || d.Strip[0] != "n999" || steps.n > 100 {
 		t.Errorf("got %+v in %d steps", d, steps.n)
 	}
+}
+
+func TestAnIndexedSearchStillFindsAConflict(t *testing.T) {
+	p := segment(`
+network(ip) := name if { some name, prefix in data.nets; net.cidr_contains(prefix, ip) }
+guest if network(input.client.ip) == "a"
+log contains "guest" if guest`).and("d.yaml", "nets: {a: 192.0.2.0/24, b: 192.0.0.0/8}").mustLoad(t)
+	wantError(t, p.NewEvaluator(time.Minute, 64).Decide(linuxSYN(), new(Decisions)), "conflicting values")
 }
 
 type stepCounter struct{ n int }
@@ -165,7 +199,7 @@ func BenchmarkDecide(b *testing.B) {
 	for _, policy := range []struct {
 		name  string
 		files files
-	}{{"typical", typical()}, {"allow-list", allowList()}} {
+	}{{"typical", typical()}, {"allow-list", allowList()}, {"shipped", shipped(b)}} {
 		p := policy.files.mustLoad(b)
 		for _, c := range []struct {
 			name           string

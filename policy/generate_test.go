@@ -84,6 +84,7 @@ var grammar = map[string][]string{
 	},
 	"HELPERS": {
 		"h if { <BODY> }", "h if { <BODY> }\nh if { <BODY> }", "default h := false\nh if { <BODY> }",
+		"h if { <TEST>; <SEARCH> }", `h if lib.network_of(<IP>) == "a"`, "h if lib.chosen == 1",
 		"h := false if { <BODY> } else := true", "h := true if { <BODY> }\nh := false if { <BODY> }",
 		"h if \"x\" in s\ns contains \"x\" if { <BODY> }\ns contains \"y\" if { <BODY> }",
 		"h if o.k == 80\no[\"k\"] := <PORT> if { <BODY> }", "h if f(<PORT>)\nf(x) if { x > <N>; <BODY> }\nf(80) := true",

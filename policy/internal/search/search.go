@@ -30,9 +30,13 @@ func Install(c *ast.Compiler, searches map[*ast.Expr]*flow.Search) map[string]*t
 					out = append(out, ast.Equality.Expr(address, ast.MustParseTerm(f.String())).SetLocation(expr.Location))
 					operands, params = append(operands, address), append(params, types.S)
 				}
-				decl := &ast.Builtin{Name: name, Decl: types.NewFunction(params, types.A), Relation: true}
+				decl := &ast.Builtin{Name: name, Decl: types.NewFunction(params, types.A)}
 				builtins[name] = &topdown.Builtin{Decl: decl, Func: newIndex(s).candidates}
-				out = append(out, decl.Expr(append(operands, s.Key)...).SetLocation(expr.Location))
+				// OPA itself must do the looping: only its own loops go on when a caller
+				// has its answer, to find a function's conflicting results.
+				keys := ast.VarTerm("$" + name)
+				out = append(out, decl.Expr(append(operands, keys)...).SetLocation(expr.Location),
+					ast.Equality.Expr(s.Key, ast.RefTerm(keys, ast.VarTerm("$"+name+"_i"))).SetLocation(expr.Location))
 			}
 			out = append(out, expr)
 		}
@@ -76,7 +80,7 @@ func newIndex(s *flow.Search) *index {
 	return x
 }
 
-// candidates yields, in the loop's order, the keys of the elements that have a
+// candidates gives, in the loop's order, the keys of the elements that have a
 // prefix around one of the addresses. The last operand takes the result.
 func (x *index) candidates(_ topdown.BuiltinContext, operands []*ast.Term, yield func(*ast.Term) error) error {
 	var places []int
@@ -93,10 +97,9 @@ func (x *index) candidates(_ topdown.BuiltinContext, operands []*ast.Term, yield
 		}
 	}
 	slices.Sort(places)
+	var keys []*ast.Term
 	for _, place := range slices.Compact(places) {
-		if err := yield(x.keys[place]); err != nil {
-			return err
-		}
+		keys = append(keys, x.keys[place])
 	}
-	return nil
+	return yield(ast.ArrayTerm(keys...))
 }
