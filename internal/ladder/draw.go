@@ -102,9 +102,9 @@ func (c *canvas) endRow() {
 }
 
 func (c *canvas) paragraph(text string, from int) {
-	for _, line := range wrap(nil, text, Width-from) {
+	for _, line := range wrap(make([]string, 0, maxWrapped), text, Width-from) {
 		c.fill(spaces, from)
-		c.text(line)
+		c.out = append(c.out, line...)
 		c.newline()
 	}
 }
@@ -164,9 +164,9 @@ func (c *canvas) arrows(s *Step) {
 
 // options lists each leg's options under its arrow.
 func (c *canvas) options(s *Step) {
-	rest := make([][]string, len(s.Legs))
+	rest := make([][]string, 0, 4)
 	for i, leg := range s.Legs {
-		rest[i] = leg.Options
+		rest = append(rest, leg.Options)
 		if leg.Payload > 0 {
 			rest[i] = append(slices.Clip(rest[i]), "+"+strconv.Itoa(leg.Payload)+" B data")
 		}
@@ -182,11 +182,13 @@ func (c *canvas) options(s *Step) {
 			c.skip(c.host(link) + indent)
 			for ; len(rest[i]) > 0; rest[i] = rest[i][1:] {
 				word := clip(rest[i][0], room)
-				if c.at+1+columns(word) >= c.host(link+1) {
+				end := c.at + 1 + columns(word)
+				if end >= c.host(link+1) {
 					break
 				}
 				c.mark(" ")
 				c.colored(word, c.colorOf(s.Legs, i, rest[i][0]))
+				c.at = end
 			}
 		}
 		c.endRow()
@@ -205,9 +207,9 @@ func (c *canvas) colorOf(legs []Leg, i int, option string) string {
 	return ""
 }
 
+// colored leaves it to its caller to move the column.
 func (c *canvas) colored(word, color string) {
-	c.out = append(c.out, color...)
-	c.text(word)
+	c.out = append(append(c.out, color...), word...)
 	if color != "" {
 		c.out = append(c.out, colorOff...)
 	}
@@ -217,7 +219,7 @@ func (c *canvas) colored(word, color string) {
 func (c *canvas) notes(notes []Note, gateway int) {
 	const frame = len("|  |")
 	first, last := c.host(0)+2, c.host(c.links)-1
-	var lines []string
+	lines := make([]string, 0, 8)
 	for _, n := range notes {
 		if min(max(n.Gateway, 0), c.links-2) == gateway {
 			lines = wrap(lines, n.Text, last-first-frame)

@@ -13,7 +13,7 @@ import (
 // terminal. Control characters, bidirectional overrides, other invisible
 // characters and bytes that are not UTF-8 are spelt out as Go escapes.
 func Safe(text string) string {
-	if plainASCII(text) {
+	if plainASCII(text) || !strings.ContainsFunc(text, doubtful) {
 		return text
 	}
 	var out strings.Builder
@@ -28,6 +28,10 @@ func Safe(text string) string {
 		text = text[size:]
 	}
 	return out.String()
+}
+
+func doubtful(r rune) bool {
+	return (r < ' ' || r > '~') && (r == utf8.RuneError || !unicode.IsGraphic(r))
 }
 
 func plainASCII(text string) bool {
@@ -52,7 +56,9 @@ func columns(text string) int {
 }
 
 func runeColumns(r rune) int {
-	if unicode.In(r, unicode.Mn, unicode.Me) {
+	if r < utf8.RuneSelf {
+		return 1
+	} else if unicode.In(r, unicode.Mn, unicode.Me) {
 		return 0
 	}
 	if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {

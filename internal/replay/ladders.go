@@ -49,9 +49,11 @@ type rung struct {
 // which they began.
 type ladders struct {
 	out     *bufio.Writer
-	color   bool
 	pending []*drawing
 	weight  int
+	// ladder and rungs are reused for each that is printed.
+	ladder ladder.Ladder
+	rungs  []rung
 }
 
 func (l *ladders) add(s *passage, all bool, now time.Time) {
@@ -62,7 +64,7 @@ func (l *ladders) add(s *passage, all bool, now time.Time) {
 	}
 	d := s.conn.drawing
 	if d == nil {
-		d = &drawing{conn: s.conn, started: now, first: s.Time}
+		d = &drawing{conn: s.conn, started: now, first: s.Time, rungs: make([]rung, 0, 2)}
 		s.conn.drawing, l.pending = d, append(l.pending, d)
 	}
 	d.shown, d.agreed = d.shown || shown || all, d.agreed|r.Agreed
@@ -142,8 +144,8 @@ func (l *ladders) flush(now time.Time) {
 // handshake.
 func (l *ladders) draw(halves []*drawing) *ladder.Ladder {
 	first, dual := halves[0], len(halves) == 2
-	out := &ladder.Ladder{Color: l.color}
-	var rungs []rung
+	out, rungs := &l.ladder, l.rungs[:0]
+	out.Steps, out.Footer = out.Steps[:0], out.Footer[:0]
 	for _, d := range halves {
 		half := ""
 		if d.conn.upgraded {
@@ -157,20 +159,22 @@ func (l *ladders) draw(halves []*drawing) *ladder.Ladder {
 			r.steps[0].Label = label
 		}
 		rungs = append(rungs, d.rungs...)
-		out.Footer = append(out.Footer, d.footer(dual)...)
+		out.Footer = d.appendFooter(out.Footer, dual)
 	}
 	slices.SortFunc(rungs, func(a, b rung) int { return a.frame - b.frame })
 	for _, r := range rungs {
 		out.Steps = append(out.Steps, r.steps...)
 	}
-	out.Title = first.conn.client.String() + " → " + first.conn.server.String() + "  " + first.first.UTC().Format("2006-01-02 15:04:05.000000Z")
+	title := first.conn.server.AppendTo(append(first.conn.client.AppendTo(make([]byte, 0, 160)), " → "...))
+	title = first.first.UTC().AppendFormat(append(title, "  "...), "2006-01-02 15:04:05.000000Z")
 	if dual {
-		out.Title += "  dual handshake"
+		title = append(title, "  dual handshake"...)
 	}
+	out.Title, l.rungs = string(title), rungs
 	return out
 }
 
-func (d *drawing) footer(dual bool) (lines []string) {
+func (d *drawing) appendFooter(lines []string, dual bool) []string {
 	prefix := ""
 	if dual {
 		prefix = "ordinary"

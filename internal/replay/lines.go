@@ -1,29 +1,22 @@
 package replay
 
 import (
-	"encoding/json"
 	"strconv"
 	"time"
-
-	"aggfw/internal/report"
 )
 
-// encode returns the members of a segment's JSON object that all copies of its
-// packet share.
-func encode(s *passage) []byte {
-	record := struct {
-		report.Segment
-		TwinOf int             `json:"twin_of,omitempty"`
-		Before *report.Segment `json:"before,omitempty"`
-	}{Segment: report.Of(s.result)}
-	if s.conn.twin != nil {
-		record.TwinOf = s.conn.twin.frame
+// appendRecord appends the members of a segment's JSON object that all copies of
+// its packet share.
+func (r *replay) appendRecord(dst []byte, s *passage) []byte {
+	r.record.Set(s.result)
+	if dst = r.record.AppendMembers(dst); s.conn.twin != nil {
+		dst = strconv.AppendInt(append(dst, `,"twin_of":`...), int64(s.conn.twin.frame), 10)
 	}
 	if s.before != nil {
-		record.Before = new(report.Of(s.before))
+		r.record.Set(s.before)
+		dst = append(r.record.AppendMembers(append(dst, `,"before":{`...)), '}')
 	}
-	object, _ := json.Marshal(&record) // it holds nothing that could fail
-	return report.Escape(object[1 : len(object)-1])
+	return dst
 }
 
 // appendLine appends the line of one frame.

@@ -9,6 +9,7 @@ package replay
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 
 	"aggfw/internal/capture"
 	"aggfw/internal/engine"
+	"aggfw/internal/report"
 	"aggfw/internal/segment"
 	"aggfw/policy"
 )
@@ -54,10 +56,12 @@ var errDone = errors.New("done")
 
 type replay struct {
 	Options
-	out     *bufio.Writer
-	stream  *capture.Stream
-	clock   clock
+	out    *bufio.Writer
+	stream *capture.Stream
+	clock  clock
+	// scratch and record are reused for each packet.
 	scratch []byte
+	record  report.Segment
 
 	gateway, old *gateway
 	duplicates   duplicates
@@ -76,7 +80,7 @@ func Run(ctx context.Context, in io.Reader, o Options) (found bool, err error) {
 	defer bar.erase()
 	r := &replay{Options: o, out: bufio.NewWriterSize(bar.above(o.Out), 64<<10)}
 	r.gateway, r.old = newGateway(o.Engine, o.Policy), newGateway(o.Engine, o.Against)
-	r.ladders = ladders{out: r.out, color: o.Color}
+	r.ladders.out, r.ladders.ladder.Color = r.out, o.Color
 	r.summary.options, r.summary.rules = map[optionKey]*optionCount{}, map[ruleKey]int{}
 	r.connections.init()
 	r.duplicates.init()
@@ -199,7 +203,7 @@ func (r *replay) packet(p *capture.Packet) error {
 		f.edit = p.Edit(queued.Data, s.result.Data)
 	}
 	if r.JSON && r.Input == 0 && (r.Against == nil || s.changed) {
-		f.record = encode(&s)
+		f.record = bytes.Clone(r.appendRecord(r.out.AvailableBuffer(), &s))
 	}
 	if first != nil { // a copy that something on the way has changed
 		r.summary.duplicates += p.Fragments

@@ -63,11 +63,22 @@ type Option struct {
 }
 
 // Of returns the record of r, which shares no memory with it.
-func Of(r *engine.Result) Segment {
-	in := &r.Input
-	s := Segment{
+func Of(r *engine.Result) (s Segment) {
+	s.Set(r)
+	return s
+}
+
+// Set makes s the record of r, and reuses its Options.
+func (s *Segment) Set(r *engine.Result) {
+	in, options := &r.Input, s.Options
+	if options == nil || cap(options) < len(in.Options) {
+		options = make([]Option, len(in.Options))
+	}
+	options = options[:len(in.Options)]
+	clear(options)
+	*s = Segment{
 		Phase: in.Phase.String(), Verdict: r.Verdict.String(), From: in.From.String(),
-		Anomalies: in.Anomalies.Names(), Options: make([]Option, len(in.Options)),
+		Anomalies: in.Anomalies.Names(), Options: options,
 		Client: netip.AddrPortFrom(in.Client.IP, in.Client.Port), Server: netip.AddrPortFrom(in.Server.IP, in.Server.Port),
 		Edited: r.Verdict == engine.Accept && r.Data != nil, SpaceIn: r.SpaceIn, SpaceOut: r.SpaceOut,
 		Cause: r.Cause.String(), Reason: r.Reason, Logs: slices.Clone(r.Logs), Note: r.Note, Refusal: r.Refusal.String(),
@@ -83,7 +94,6 @@ func Of(r *engine.Result) Segment {
 		s.Options[i].describe(&in.Options[i], &pool)
 		s.Options[i].judge(&in.Options[i], &r.Outcomes[i], &pool)
 	}
-	return s
 }
 
 // numbers gives the optional numbers of a record one allocation to share.
