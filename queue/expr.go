@@ -27,9 +27,9 @@ func andXor(and, xor []byte) *expr.Bitwise {
 	return &expr.Bitwise{SourceRegister: reg, DestRegister: reg, Len: uint32(len(and)), Mask: and, Xor: xor}
 }
 
-// meta l4proto
-func protocol(op expr.CmpOp, number byte) []expr.Any {
-	return []expr.Any{&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: reg}, compare(op, []byte{number})}
+// meta l4proto tcp
+func isTCP(op expr.CmpOp) []expr.Any {
+	return []expr.Any{&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: reg}, compare(op, []byte{unix.IPPROTO_TCP})}
 }
 
 // iif
@@ -39,7 +39,7 @@ func cameBy(index uint32) []expr.Any {
 
 // tcp flags
 func hasFlag(flag byte) []expr.Any {
-	return append(protocol(expr.CmpOpEq, unix.IPPROTO_TCP),
+	return append(isTCP(expr.CmpOpEq),
 		&expr.Payload{DestRegister: reg, Base: expr.PayloadBaseTransportHeader, Offset: 13, Len: 1},
 		andXor([]byte{flag}, []byte{0}), compare(expr.CmpOpNeq, []byte{0}))
 }
@@ -120,7 +120,7 @@ func enqueue(steering Steering, number uint16, bypass bool) []expr.Any {
 
 // reject with tcp reset
 func rejectWithReset() []expr.Any {
-	return append(protocol(expr.CmpOpEq, unix.IPPROTO_TCP), &expr.Reject{Type: unix.NFT_REJECT_TCP_RST})
+	return append(isTCP(expr.CmpOpEq), &expr.Reject{Type: unix.NFT_REJECT_TCP_RST})
 }
 
 func verdict(kind expr.VerdictKind, chain string) []expr.Any {

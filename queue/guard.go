@@ -2,12 +2,15 @@ package queue
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"time"
 
 	"github.com/mdlayher/netlink"
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 )
@@ -29,6 +32,25 @@ func subscribe(family int, group uint32) (*netlink.Conn, error) {
 	return netlink.Dial(family, &netlink.Config{Groups: 1 << (group - 1)})
 }
 
+// listen subscribes to the changes of other programs. The kernel filters out the
+// gateway's own, which could overrun the socket and so call for more of the same.
+func (t *table) listen() (err error) {
+	if t.events, err = subscribe(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES); err != nil {
+		return err
+	}
+	const portOffset = 12 // in struct nlmsghdr
+	filter, err := bpf.Assemble([]bpf.Instruction{
+		bpf.LoadAbsolute{Off: portOffset, Size: 4},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(native32(t.conn.PID())), SkipTrue: 1},
+		bpf.RetConstant{Val: math.MaxUint32},
+		bpf.RetConstant{Val: 0},
+	})
+	if err != nil {
+		return err
+	}
+	return t.events.SetBPF(filter)
+}
+
 // guard puts the table back whenever another program changes it.
 func (t *table) guard(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { t.events.Close() })()
@@ -36,11 +58,13 @@ func (t *table) guard(ctx context.Context) error {
 	for changed := false; ; {
 		seen, err := t.awaitChange()
 		if ctx.Err() != nil || pace.Wait(ctx) != nil {
-			return nil //nolint:nilerr // stopping closed the socket
+			return nil // stopping closed the socket
 		} else if err != nil {
 			return fmt.Errorf("listening for changes to nftables: %w", err)
 		}
-		changed = changed || seen
+		// After an overrun the kernel says nothing more until the socket is empty.
+		discardUnread(t.events)
+		changed = changed || seen || !t.looksWhole()
 
 		var retry time.Time
 		if err := t.install(); err != nil {
@@ -70,7 +94,7 @@ func (t *table) awaitChange() (seen bool, _ error) {
 		}
 		ended := false
 		for _, m := range events {
-			seen = seen || m.Header.PID != t.conn.PID() && concernsTable(m)
+			seen = seen || concernsTable(m)
 			ended = m.Header.Type == endOfTransaction
 		}
 		if seen && ended {
@@ -79,6 +103,18 @@ func (t *table) awaitChange() (seen bool, _ error) {
 			_ = t.events.SetReadDeadline(time.Now().Add(restoreInterval))
 		}
 	}
+}
+
+// looksWhole reports whether each chain has its number of rules. That is too weak
+// a test to spare a restore, but tells whether to count one.
+func (t *table) looksWhole() bool {
+	t.prepare()
+	for _, c := range newRuleset(t.cfg, t.id, t.steering).chains {
+		if rules, err := t.nft.GetRules(t.id, &c.Chain); err != nil || len(rules) != len(c.rules) {
+			return false
+		}
+	}
+	return true
 }
 
 func concernsTable(m netlink.Message) bool {

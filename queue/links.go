@@ -37,7 +37,7 @@ func (l *links) follow(ctx context.Context) error {
 	for {
 		_, err := l.events.Receive()
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // stopping closed the socket
+			return nil // stopping closed the socket
 		} else if err != nil && !errors.Is(err, unix.ENOBUFS) {
 			return fmt.Errorf("listening for changes to interfaces: %w", err)
 		}

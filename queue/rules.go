@@ -7,7 +7,6 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
-	"golang.org/x/sys/unix"
 )
 
 // A connection's labels, as offsets from Config.Label. A rule can set a label
@@ -83,7 +82,7 @@ func (r *ruleset) baseChain(name string, hook *nftables.ChainHook, priority int3
 // from a queue goes on with the next base chain, not the next rule.
 func (r *ruleset) addHook(name string, hook *nftables.ChainHook) {
 	first := r.baseChain(name, hook, r.cfg.Priority)
-	first.add(protocol(expr.CmpOpNeq, unix.IPPROTO_TCP), accept())
+	first.add(isTCP(expr.CmpOpNeq), accept())
 	if hook == nftables.ChainHookInput && r.cfg.Output {
 		first.add(cameBy(loopbackIndex), accept()) // it was judged on its way out
 	}
@@ -94,7 +93,7 @@ func (r *ruleset) addHook(name string, hook *nftables.ChainHook) {
 	first.add(r.labelled(labelWatch), goTo("watched"))
 
 	second := r.baseChain(name+"_judged", hook, r.cfg.Priority+1)
-	second.add(markIs(expr.CmpOpNeq, r.mark.mask(), 0), protocol(expr.CmpOpEq, unix.IPPROTO_TCP), goTo("obey"))
+	second.add(markIs(expr.CmpOpNeq, r.mark.mask(), 0), isTCP(expr.CmpOpEq), goTo("obey"))
 	if hook == nftables.ChainHookOutput {
 		// The kernel routes a local packet anew when a verdict changes its mark,
 		// and the signal may spoil the match of an "ip rule fwmark". A chain of

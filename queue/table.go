@@ -73,7 +73,7 @@ func (t *table) Close() error {
 // claim installs the rules for the first time, in the best way the kernel has.
 func (t *table) claim() (err error) {
 	// Listening comes first, so that no change falls between the two.
-	if t.events, err = subscribe(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES); err != nil {
+	if err := t.listen(); err != nil {
 		return fmt.Errorf("cannot listen for changes to nftables: %w", err)
 	}
 	for _, t.steering = range []Steering{Native, Xtables} {
@@ -135,12 +135,11 @@ func (t *table) emptyInPlace(rules *ruleset) error {
 	if old.Flags != 0 { // a dormant table cannot wake and gain chains at once
 		return t.discard()
 	}
-	chains, err := t.nft.ListChainsOfTableFamily(t.id.Family)
-	if err != nil {
-		return err
-	}
-	sets, err := t.nft.GetSets(t.id)
-	if err != nil {
+	chains, chainsErr := t.nft.ListChainsOfTableFamily(t.id.Family)
+	sets, setsErr := t.nft.GetSets(t.id)
+	objects, objectsErr := t.nft.GetNamedObjects(t.id)
+	flowtables, flowtablesErr := t.nft.ListFlowtables(t.id)
+	if err := errors.Join(chainsErr, setsErr, objectsErr, flowtablesErr); err != nil {
 		return err
 	}
 	t.nft.FlushTable(t.id)
@@ -148,6 +147,12 @@ func (t *table) emptyInPlace(rules *ruleset) error {
 		if !s.Anonymous {
 			t.nft.DelSet(s)
 		}
+	}
+	for _, o := range objects {
+		t.nft.DeleteObject(o)
+	}
+	for _, f := range flowtables {
+		t.nft.DelFlowtable(f)
 	}
 	for _, c := range chains {
 		if c.Table.Name == tableName && !slices.ContainsFunc(rules.chains, func(want *chain) bool { return sameChain(c, &want.Chain) }) {
@@ -198,7 +203,11 @@ func (t *table) find() (*nftables.Table, error) {
 // after a transaction that failed. If the socket is broken, the request says so.
 func (t *table) prepare() {
 	_ = t.conn.SetDeadline(time.Now().Add(tableTimeout))
-	raw, err := t.conn.SyscallConn()
+	discardUnread(t.conn)
+}
+
+func discardUnread(c *netlink.Conn) {
+	raw, err := c.SyscallConn()
 	if err != nil {
 		return
 	}
