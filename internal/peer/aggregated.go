@@ -139,8 +139,8 @@ func (c *Conn) followExchange(options []Option) bool {
 		return false
 	case x.stage == awaiting && !present:
 		// Section 5.2: the answer was stripped, so the initiator has only what
-		// was spelled out both ways.
-		c.agreed &= spelledOut(c.handshake.Sent) & spelledOut(c.handshake.Received)
+		// was spelled out both ways. EDO and Inner Space show for themselves.
+		c.agreed &= spelledOut(c.handshake.Sent)&spelledOut(c.handshake.Received) | tcpopt.SetOf(tcpopt.EDO, tcpopt.InnerSpace)
 		*x = exchange{}
 	case !more:
 		*x = exchange{}

@@ -103,6 +103,12 @@ func TestResponderNoticesItsAnswerWasStripped(t *testing.T) {
 		client, server := p.connect(both, both)
 		p.agree("", client, server)
 	})
+	onPath(t, "beside the other schemes", func(p *path) {
+		p.change(segment.SYN|segment.ACK, func(s *segment.Spec) bool { s.Options = nil; return true })
+		both := Config{Catalog: rev00, Options: options(Bit(SACKPermitted())), InnerSpace: Single, EDO: EDOWords, EDOAsBit: true}
+		client, server := p.connect(both, both)
+		p.agree("inner_space", client, server)
+	})
 }
 
 func TestRevision01EndsWithTheHandshake(t *testing.T) {

@@ -115,7 +115,10 @@ func (c *Conn) take(options []Option, phase tcpopt.Phase) {
 	// After the handshake these two count only as the parameters of a bit.
 	negotiable := ^tcpopt.Set(0)
 	if phase == tcpopt.PhaseACK {
-		negotiable = features(slices.Concat(c.handshake.Sent, c.handshake.Received), tcpopt.Bit) & c.agreed
+		negotiable = 0
+		if _, ok := Find(options, tcpopt.Aggregated); ok {
+			negotiable = features(slices.Concat(c.handshake.Sent, c.handshake.Received), tcpopt.Bit) & c.agreed
+		}
 	}
 	for _, o := range options {
 		c.sight(o, phase)
