@@ -380,10 +380,15 @@ func TestInnerSpaceDataIsNeverEdited(t *testing.T) {
 	server.pass(synAck().at(0, 17).beyond(hexBareUpgrade))
 	g.expectCounted(t, "refused tcp_data")
 	client.pass(ack().at(17, 13).beyond("00000009 fe05a663 fe 010101"))
+	client.pass(ack().at(29, 13).beyond("00000009 fe06a663 0000 0101"))
+	g.expectCounted(t, "anomaly bad_option_length", "refused tcp_data")
+
 	// The largest Sent Payload Size is only the distance to the next InSpace option.
-	client.pass(ack().at(29, 13).beyond("ffff0001 00000005", hexMPTCP))
-	client.pass(ack().at(41, 13).beyond("00000005", hexMPTCP))
+	client.pass(ack().at(41, 13).beyond("ffff0001 00000005", hexMPTCP))
+	client.pass(ack().at(53, 13).beyond("00000005", hexMPTCP))
 	g.expectCounted(t)
+	client.send(ack().at(45+0xFFFF, 13).beyond("00000005", hexMPTCP))
+	server.expectReset()
 }
 
 func TestModeSwitchInTheHeaderSwitchesNothing(t *testing.T) {

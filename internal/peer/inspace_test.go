@@ -2,6 +2,7 @@ package peer
 
 import (
 	"testing"
+	"time"
 
 	"aggfw/internal/segment"
 )
@@ -35,11 +36,34 @@ func TestOnlyOneSYNOfThePairIsRetransmitted(t *testing.T) {
 		p.connect(Config{InnerSpace: Implicit}, Config{InnerSpace: Implicit})
 		p.expect("1>S |"+bare, "2>S", "1>S |"+bare, "1<SA |"+bare, "2>R", "1>A")
 	})
+	onPath(t, "the twin is answered first", func(p *path) {
+		p.lose(0)
+		p.connect(Config{InnerSpace: Implicit}, Config{InnerSpace: Implicit, RTO: time.Hour})
+		p.expect("1>S |"+bare, "2>S", "2<SA", "1>S |"+bare, "1<SA |"+bare, "2>R", "1>A")
+	})
+	onPath(t, "the SYN-O is reset first", func(p *path) {
+		p.lose(0)
+		p.connect(Config{InnerSpace: Explicit}, Config{InnerSpace: Implicit})
+		p.expect("1>S |"+bare, "2>S fe04a662", "2<RA", "1>S |"+bare, "1<SA |"+bare, "1>A")
+	})
+	onPath(t, "the SYN-O is lost too", func(p *path) {
+		p.lose(0, 1)
+		p.connect(Config{InnerSpace: Explicit}, Config{InnerSpace: Implicit})
+		p.expect("1>S |"+bare, "2>S fe04a662", "1>S |"+bare, "1<SA |"+bare, "2>R", "1>A")
+	})
 	onPath(t, "a black hole for data in a SYN", func(p *path) {
 		p.change(segment.SYN, func(s *segment.Spec) bool { return len(s.Data) == 0 })
 		client, server := p.connect(Config{InnerSpace: Implicit, Data: []byte("a")}, Config{InnerSpace: Implicit})
 		p.agree("", client, server)
 		p.read(server, "a")
+	})
+}
+
+func TestOnlyOneOfTwoSuccessfulHandshakesIsCompleted(t *testing.T) {
+	onPath(t, "appendix A.2.3", func(p *path) {
+		p.change(segment.SYN, func(s *segment.Spec) bool { s.Options = nil; return true })
+		p.connect(Config{InnerSpace: Explicit}, Config{InnerSpace: Implicit})
+		p.expect("1>S |"+bare, "2>S fe04a662", "1<SA |"+bare, "2<SA", "2>R", "1>A")
 	})
 }
 
