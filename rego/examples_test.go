@@ -48,15 +48,15 @@ func run(t *testing.T, dir, tool string, args ...string) string {
 	return string(out)
 }
 
-func TestCheckHasNoWarning(t *testing.T) {
-	offAndOn(t, func(t *testing.T, dir string) {
-		p, err := policy.Load([]string{dir})
-		must(t, err)
-		for _, w := range p.Warnings() {
-			t.Error(w)
-		}
-	})
+func wantNoWarning(t *testing.T, dir string) {
+	p, err := policy.Load([]string{dir})
+	must(t, err)
+	for _, w := range p.Warnings() {
+		t.Error(w)
+	}
 }
+
+func TestCheckHasNoWarning(t *testing.T) { offAndOn(t, wantNoWarning) }
 
 func TestStockOPAPassesTheTests(t *testing.T) {
 	offAndOn(t, func(t *testing.T, dir string) {
@@ -84,4 +84,18 @@ func TestEachPolicyCanBeDeleted(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestTheManualsSettingsPassCheckAndTest(t *testing.T) {
+	page, err := os.ReadFile("../docs/policies.md")
+	must(t, err)
+	var settings []byte
+	for _, block := range regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllSubmatch(page, -1) {
+		settings = append(settings, block[1]...)
+	}
+	// A policy with no example in the manual would have no data, and a warning.
+	dir := written(t)
+	must(t, os.WriteFile(filepath.Join(dir, "data.yaml"), settings, 0o644))
+	wantNoWarning(t, dir)
+	run(t, dir, "opa", "test", "--timeout", "1m", ".")
 }

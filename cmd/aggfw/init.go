@@ -18,7 +18,8 @@ func newInitCommand() *cobra.Command {
 		Short: "Write out the shipped policies, to start from",
 		Long: `Init writes the shipped policies, their tests and their settings into FOLDER,
 which is "policy" unless you name another. As written they only observe: each
-policy that acts is off until you turn it on in data.yaml.
+policy that acts is off until you turn it on in data.yaml. There is also a
+small capture to try them on, tests/sample.pcap.
 
 It never replaces a file. If one is in the way, it writes nothing and exits 1.`,
 		Example: `  aggfw init
