@@ -1,0 +1,208 @@
+//go:build bench
+
+package integration
+
+// The load shares its cores with what it measures, so it makes bare system calls.
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"aggfw/internal/lab"
+	"aggfw/internal/segment"
+	"aggfw/internal/testenv"
+)
+
+const benchClients = 16
+
+// uninterrupted repeats a call that one of the Go runtime's signals cut short.
+func uninterrupted(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
+
+func (p *benchPath) serverAddr() *unix.SockaddrInet4 {
+	return &unix.SockaddrInet4{Addr: p.Server.Addr(lab.IPv4).As4(), Port: benchPort}
+}
+
+// serve accepts and closes connections until the test ends, and checks what each
+// one negotiated.
+func (p *benchPath) serve() {
+	var fd int
+	check(p.tb, p.Server.Do(func() (err error) {
+		fd, err = unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+		return errors.Join(err, unix.Bind(fd, p.serverAddr()), unix.Listen(fd, 4096))
+	}))
+	var accepted, wrong int
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for {
+			conn, _, err := unix.Accept(fd)
+			if errors.Is(err, unix.EINVAL) { // it was shut down
+				return
+			} else if err != nil {
+				continue
+			}
+			const timestamps, sack = 1, 2
+			info, err := unix.GetsockoptTCPInfo(conn, unix.IPPROTO_TCP, unix.TCP_INFO)
+			if accepted++; err != nil || p.want != (benchOutcome{info.Options&sack != 0, info.Options&timestamps != 0, info.Snd_mss <= benchClamp}) {
+				wrong++
+			}
+			unix.Close(conn)
+		}
+	}()
+	p.tb.Cleanup(func() {
+		check(p.tb, unix.Shutdown(fd, unix.SHUT_RDWR))
+		<-done
+		unix.Close(fd)
+		if wrong != 0 {
+			p.tb.Errorf("%s: %d of %d connections did not show %+v", p.name, wrong, accepted, p.want)
+		}
+	})
+}
+
+// connectOnce connects and resets, from a thread that is on the client.
+func (p *benchPath) connectOnce(to *unix.SockaddrInet4) (time.Duration, error) {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	defer unix.Close(fd)
+	start := time.Now()
+	if err := uninterrupted(func() error { return unix.Connect(fd, to) }); err != nil {
+		return 0, fmt.Errorf("%s: connect: %w", p.name, err)
+	}
+	return time.Since(start), unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+}
+
+func (p *benchPath) connectionRate(length time.Duration) float64 {
+	var made atomic.Int64
+	var clients errgroup.Group
+	start := time.Now()
+	for range benchClients {
+		clients.Go(func() error {
+			return p.Client.Do(func() error {
+				for to := p.serverAddr(); time.Since(start) < length; made.Add(1) {
+					if _, err := p.connectOnce(to); err != nil {
+						return err
+					}
+				}
+				return nil
+			})
+		})
+	}
+	check(p.tb, clients.Wait())
+	return float64(made.Load()) / time.Since(start).Seconds()
+}
+
+// connectTimes returns the µs that each of n connections took.
+func (p *benchPath) connectTimes(n int) (times []float64) {
+	check(p.tb, p.Client.Do(func() error {
+		for to := p.serverAddr(); len(times) < n; {
+			took, err := p.connectOnce(to)
+			if err != nil {
+				return err
+			}
+			times = append(times, float64(took.Nanoseconds())/1e3)
+		}
+		return nil
+	}))
+	return times
+}
+
+// throughput returns the Gbit/s of an upload.
+func (p *benchPath) throughput(length time.Duration) float64 {
+	// Every path gets the same options, so that only the forwarding differs.
+	check(p.tb, p.Server.Sysctl("net.ipv4.tcp_sack=0", "net.ipv4.tcp_timestamps=0"))
+	c := p.connect(lab.IPv4, lab.Socket{})
+	check(p.tb, p.Server.Sysctl("net.ipv4.tcp_sack=1", "net.ipv4.tcp_timestamps=1"))
+	var sender errgroup.Group
+	start := time.Now()
+	sender.Go(func() (err error) {
+		for block := make([]byte, 256<<10); err == nil && time.Since(start) < length; {
+			_, err = c.Client.Write(block)
+		}
+		return errors.Join(err, c.Client.Close())
+	})
+	var total int
+	for block := make([]byte, 256<<10); ; {
+		n, err := c.Server.Read(block)
+		if total += n; errors.Is(err, io.EOF) {
+			break
+		}
+		check(p.tb, err)
+	}
+	took := time.Since(start)
+	check(p.tb, errors.Join(sender.Wait(), c.Server.Close()))
+	return 8 * float64(total) / float64(took.Nanoseconds())
+}
+
+// A benchSYNs sends SYNs from the client's link and reads them on the server's.
+type benchSYNs struct {
+	*benchPath
+	out, in int
+	sent    int
+}
+
+func (p *benchPath) synSource() *benchSYNs {
+	s := &benchSYNs{benchPath: p}
+	check(p.tb, p.Server.Mute(benchPort))
+	check(p.tb, p.Gateway.Route(netip.MustParsePrefix("10.0.0.0/8"), p.Client.Addr(lab.IPv4)))
+	check(p.tb, p.Client.Do(func() (err error) {
+		s.out, err = unix.Socket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
+		return err
+	}))
+	check(p.tb, p.Server.Do(func() (err error) {
+		ipv4 := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_IP))
+		s.in, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, int(ipv4))
+		return errors.Join(err, unix.SetsockoptTimeval(s.in, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 60}))
+	}))
+	p.tb.Cleanup(func() { unix.Close(s.out); unix.Close(s.in) })
+	return s
+}
+
+// rate sends n SYNs from so many addresses, and returns how many a second came
+// through. It keeps few enough under way that none is lost.
+func (s *benchSYNs) rate(n, addresses int) float64 {
+	const underWay, stride = 128, 7919 // a prime, so that neighbours do not follow each other
+	const stamps = "080a 00000001 00000000"
+	offer := testenv.Hex("020405b4 0402", stamps, "01 030307")
+	want := map[bool][]byte{
+		false: testenv.Hex("02040578 0101", stamps, "01 030307"),
+		true:  testenv.Hex("02040578 0101 01010101010101010101 01 030307"),
+	}
+	spec := segment.Spec{Dst: netip.AddrPortFrom(s.Server.Addr(lab.IPv4), benchPort), Flags: segment.SYN, Options: offer}
+	to, packet, arrived := s.serverAddr(), []byte{}, make([]byte, 128)
+	start := time.Now()
+	for sent, received := 0, 0; received < n; {
+		if sent < n && sent-received < underWay {
+			spec.Src = netip.AddrPortFrom(benchSource(sent*stride%addresses), uint16(1024+sent%64000))
+			spec.Seq = uint32(s.sent)
+			packet = spec.Append(packet[:0])
+			check(s.tb, uninterrupted(func() error { return unix.Sendto(s.out, packet, 0, to) }))
+			sent, s.sent = sent+1, s.sent+1
+			continue
+		}
+		var size int
+		check(s.tb, uninterrupted(func() (err error) { size, err = unix.Read(s.in, arrived); return err }))
+		source := int(binary.BigEndian.Uint32(arrived[12:]) & 0xFFFFFF)
+		if !bytes.Equal(arrived[40:size], want[benchIsGuest(source)]) {
+			s.tb.Fatalf("the policy was not enforced on %x", arrived[:size])
+		}
+		received++
+	}
+	return float64(n) / time.Since(start).Seconds()
+}
