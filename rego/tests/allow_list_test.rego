@@ -14,7 +14,7 @@ _stripped(list, fields, changes) if {
 }
 
 _rejected(list, fields, changes) if {
-	signed := object.union(changes, {"options": [fields.name, "tcp_ao"]})
+	signed := object.union({"options": [fields.name, "tcp_ao"]}, changes)
 	reason := $"not on the allow-list of {list}, and TCP-AO forbids stripping it"
 	reason in option.reject with input as given.option(fields, signed) with data.allow_list as _lists
 }
@@ -57,5 +57,7 @@ test_tcp_ao_is_no_way_around_the_list if {
 	_rejected("guests", {"name": "mptcp"}, {})
 	not _rejected("guests", {"name": "sack_permitted"}, {})
 }
+
+test_without_tcp_ao_nothing_is_rejected if not _rejected("guests", {"name": "mptcp"}, {"options": ["mptcp"]})
 
 test_a_list_with_tcp_ao_never_rejects if not _rejected("routers", {"name": "timestamps"}, given.elsewhere)

@@ -36,6 +36,7 @@ test_a_port_that_reads_as_fast_open_hides_nothing if _stripped({"name": "fast_op
 test_stripped_when_the_ends_were_guessed_wrongly if {
 	swapped := {"from": "server", "client": {"ip": "198.51.100.20"}, "server": {"ip": "192.0.2.10"}}
 	_stripped(_address, object.union(given.later, swapped))
+	not _stripped({"name": "timestamps", "kind": 8}, object.union(given.later, swapped))
 }
 
 test_a_trusted_proxy_keeps_its_option if not _stripped(_address, given.elsewhere)
@@ -43,6 +44,7 @@ test_a_trusted_proxy_keeps_its_option if not _stripped(_address, given.elsewhere
 test_only_what_goes_to_the_servers_is_stripped if {
 	not _stripped(_address, given.synack)
 	not _stripped(_address, {"server": {"ip": "203.0.113.80"}})
+	not _stripped(_address, {"client": {"ip": "198.51.100.20"}, "server": {"ip": "192.0.2.10"}})
 }
 
 test_other_kinds_pass if not _stripped({"name": "fast_open", "kind": 34}, {})
@@ -50,11 +52,14 @@ test_other_kinds_pass if not _stripped({"name": "fast_open", "kind": 34}, {})
 test_tcp_ao_is_no_way_around if {
 	_dropped({"options": ["tcp_ao", "unknown"]})
 	not _dropped({})
+	not _dropped({"options": ["tcp_ao"], "option": {"name": "tcp_ao", "kind": 29}})
 }
 
 test_only_untrusted_clients_are_watched if {
 	_watched({}, {})
 	not _watched({}, given.elsewhere)
+	not _watched({}, {"server": {"ip": "203.0.113.80"}})
+	not _watched({}, given.later)
 	not _watched({"watch": false}, {})
 }
 

@@ -30,4 +30,6 @@ test_a_limit_holds_in_both_directions_and_ip_versions if {
 
 test_a_limit_holds_only_for_its_networks if _limits(_vpn, given.elsewhere) == set()
 
-test_other_options_keep_their_values if _limits(_vpn, {"option": {"name": "user_timeout"}}) == set()
+test_other_options_keep_their_values if {
+	_limits(object.union(_vpn, {"to_path": true}), {"option": {"name": "user_timeout"}}) == set()
+}

@@ -25,6 +25,7 @@ test_each_ip_version_has_its_own_floor if {
 	_dropped(strict, 1219, given.ipv6)
 	not _dropped(strict, 1220, given.ipv6)
 	not _dropped(strict, 536, {})
+	not _dropped(object.union(_usual, {"ipv4": 1000}), 536, given.ipv6)
 }
 
 test_other_networks_have_no_floor if not _dropped(_usual, 48, given.elsewhere)

@@ -21,4 +21,7 @@ test_a_usual_option_as_a_bit_is_logged if {
 	not _logged("option in an experimental form", {"name": "sack_permitted"}, {})
 }
 
-test_later_segments_do_not_fill_the_log if not _logged("unusual option", {"name": "edo"}, given.later)
+test_later_segments_do_not_fill_the_log if {
+	not _logged("unusual option", {"name": "edo"}, given.later)
+	not _logged("option in an experimental form", {"name": "sack", "form": "extended"}, given.later)
+}

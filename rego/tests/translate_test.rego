@@ -36,6 +36,16 @@ test_options_that_say_more_are_not if {
 	not _aggregated({"name": "mss", "value": 1460}, {})
 }
 
+test_other_options_with_the_same_data_are_not if {
+	not _aggregated({"name": "unknown", "kind": 76, "data": ""}, {})
+	not _aggregated({"name": "unknown", "kind": 76, "data": "0101"}, {})
+}
+
+test_what_is_in_the_right_form_already_stays if {
+	not _expanded({"name": "sack_permitted", "form": "plain"}, {})
+	not _aggregated({"name": "sack_permitted", "form": "bit"}, {})
+}
+
 test_only_a_syn_to_the_listed_servers_is_translated if {
 	every changes in [given.synack, {"server": {"ip": "203.0.113.80"}}] {
 		not _expanded({"name": "sack_permitted"}, changes)
