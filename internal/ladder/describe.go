@@ -22,7 +22,8 @@ func Describe(o *tcpopt.Option) string {
 	case o.BadLength:
 		text += "[length=" + strconv.Itoa(len(o.Raw)) + "]"
 	case o.HasValue:
-		text += "=" + strconv.FormatUint(uint64(o.Value), 10)
+		var room [32]byte
+		text = string(strconv.AppendUint(append(append(room[:0], text...), '='), uint64(o.Value), 10))
 	}
 	switch o.Form {
 	case tcpopt.Plain:

@@ -10,7 +10,6 @@ import (
 	"aggfw/internal/engine"
 	"aggfw/internal/segment"
 	"aggfw/internal/tcpopt"
-	"aggfw/state"
 )
 
 // A connection is what replay has to know of one beyond what the engine does.
@@ -38,34 +37,17 @@ type connection struct {
 	drawing                    *drawing
 }
 
-// A half is a handshake that may be one of a dual handshake's two.
-type half struct {
-	conn *connection
-	flow state.Flow
-}
-
-const (
-	connectionsKept = 8 << 10
-	halvesKept      = 2 << 10
-	// halvesOfPeers is how many handshakes between two hosts may be on their way.
-	halvesOfPeers = 8
-	twinWindow    = 3 * time.Second
-)
+const connectionsKept = 8 << 10
 
 type connections struct {
 	// byEnds has the connections with the same ends, one for each lane.
 	byEnds recent[[]*connection]
-	// byPeers has the latest handshakes from one address to one server.
-	byPeers recent[[]*half]
 	// shared says that two VLANs have had connections with the same ends.
 	shared bool
-	pairs  int
+	twins  twins
 }
 
-func (c *connections) init() {
-	c.byEnds = newRecent[[]*connection](connectionsKept, 0)
-	c.byPeers = newRecent[[]*half](halvesKept, twinWindow)
-}
+func (c *connections) init() { c.byEnds = newRecent[[]*connection](connectionsKept, 0) }
 
 func (s *passage) isSYN() bool { return s.seg.Flags&(segment.SYN|segment.ACK) == segment.SYN }
 
@@ -111,7 +93,8 @@ func (c *connections) of(s *passage, now time.Time) *connection {
 		}
 		all[i], c.shared = conn, c.shared || i > 0
 	}
-	c.byEnds.put(s.key(), all, len(all), now)
+	c.byEnds.age(now)
+	c.byEnds.put(s.key(), all, len(all))
 	return all[i]
 }
 
@@ -137,40 +120,13 @@ func (c *connection) links(s *passage, o *Options) (in, out engine.Link) {
 }
 
 // record notes what the engine has learnt of a connection.
-func (c *connections) record(s *passage, now time.Time) {
+func (c *connections) record(s *passage) {
 	conn, flow := s.conn, s.result.Flow
 	if flow == nil {
 		return
 	}
 	conn.dialect, conn.inner, conn.upgraded = flow.Notes.EDO, flow.Notes.Inner, flow.Upgraded
 	if s.isSYN() && conn.frame == s.Frame {
-		key := hashEnd(netip.AddrPortFrom(conn.client.Addr(), 0))*3 + s.ends[1] + s.VLANs
-		halves, h := c.byPeers.get(key), &half{conn, *flow}
-		c.pair(h, halves)
-		if len(halves) == halvesOfPeers {
-			halves = slices.Delete(halves, 0, 1)
-		}
-		c.byPeers.put(key, append(halves, h), 1, now)
-	}
-}
-
-// pair finds the other half of a dual handshake: the nearest in time that is
-// free, or that was taken for the twin of an earlier handshake further away.
-func (c *connections) pair(h *half, earlier []*half) {
-	for _, e := range slices.Backward(earlier) {
-		if !state.Twin(&h.flow, &e.flow) && !state.Twin(&e.flow, &h.flow) {
-			continue
-		}
-		gap := h.flow.Started().Sub(e.flow.Started())
-		switch former := e.conn.twin; {
-		case former == nil:
-			c.pairs++
-		case former.frame < e.conn.frame && gap < e.conn.gap:
-			former.twin = nil
-		default:
-			continue
-		}
-		h.conn.twin, e.conn.twin, h.conn.gap, e.conn.gap = e.conn, h.conn, gap, gap
-		return
+		c.twins.add(s)
 	}
 }

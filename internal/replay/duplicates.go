@@ -18,19 +18,19 @@ const (
 
 	sightingOverhead = 256
 	sightingsWeight  = 2 << 20
-	maxPoints        = 16
+	maxPoints        = 8
 )
 
 // A sighting is a judged packet, which may yet be seen again.
 type sighting struct {
 	fate
-	frame    int
-	time     time.Time
-	points   []uint64
-	vlans    uint64
-	content  uint64
-	checksum [2]byte
-	hopLimit uint8
+	frame          int
+	time           time.Time
+	points         [maxPoints]uint64 // of which seen are in use
+	vlans          uint64
+	content        uint64
+	checksum       [2]byte
+	hopLimit, seen uint8
 }
 
 // duplicates tells one packet seen at two points, as tcpdump -i any sees all
@@ -38,6 +38,13 @@ type sighting struct {
 type duplicates struct {
 	recent[*sighting]
 	key uint64 // of the packet in hand
+	// The sightings of each generation live in a store that is used again.
+	store, olderStore store
+}
+
+type store struct {
+	sightings []sighting
+	records   []byte
 }
 
 func (d *duplicates) init() { d.recent = newRecent[*sighting](sightingsWeight, transit) }
@@ -64,7 +71,7 @@ func (d *duplicates) find(s *passage) (first *sighting, same bool) {
 	same, gap := hash == first.content, s.Time.Sub(first.time).Abs()
 	var again bool
 	switch {
-	case slices.Contains(first.points, s.Point):
+	case slices.Contains(first.points[:first.seen], s.Point):
 		// With no IP identification, two equal ACKs may well be two packets.
 		again = gap < instant && same && checksum == first.checksum && (s.ID() != 0 || seg.Flags.Has(segment.SYN))
 	case s.VLANs != first.vlans && s.HopLimit() == first.hopLimit:
@@ -77,8 +84,9 @@ func (d *duplicates) find(s *passage) (first *sighting, same bool) {
 	if !again {
 		return nil, false
 	}
-	if len(first.points) < maxPoints {
-		first.points = append(first.points, s.Point)
+	if first.seen < maxPoints {
+		first.points[first.seen] = s.Point
+		first.seen++
 	}
 	return first, same
 }
@@ -88,8 +96,16 @@ func (d *duplicates) remember(s *passage, f fate, now time.Time) {
 	if s.result.Cause == engine.Held {
 		return // the next copy may be the one that can be judged
 	}
-	first := &sighting{fate: f, frame: s.Frame, time: s.Time, points: []uint64{s.Point}, vlans: s.VLANs, hopLimit: s.HopLimit()}
+	if d.age(now) {
+		d.store, d.olderStore = store{d.olderStore.sightings[:0], d.olderStore.records[:0]}, d.store
+	}
+	start := len(d.store.records)
+	d.store.records = append(d.store.records, f.record...)
+	f.record = d.store.records[start:]
+	d.store.sightings = append(d.store.sightings, sighting{fate: f, frame: s.Frame, time: s.Time, seen: 1, vlans: s.VLANs, hopLimit: s.HopLimit()})
+	first := &d.store.sightings[len(d.store.sightings)-1]
+	first.points[0] = s.Point
 	first.content, first.checksum = content(s)
 	delete(d.newer, d.key) // so that its weight counts
-	d.put(d.key, first, sightingOverhead+len(f.record)+f.edit.Size(), now)
+	d.put(d.key, first, sightingOverhead+len(f.record)+f.edit.Size())
 }

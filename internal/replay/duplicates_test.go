@@ -40,6 +40,34 @@ func TestAPacketSeenAtTwoPointsIsJudgedOnceAndEditedInBoth(t *testing.T) {
 	}
 }
 
+func TestEachCopyInALongCaptureGetsTheRecordAndTheEditOfItsOwnPacket(t *testing.T) {
+	const packets, lag = 600, 5
+	file := func(options string) []byte {
+		var frames []ct.Frame
+		for i := range packets {
+			at := time.Duration(i) * 100 * time.Millisecond
+			frames = append(frames, ct.Frame{Data: ct.Cooked(ct.SLL2, ct.V4.Port(uint16(i)).SYN(options), 2, false), At: at})
+			if i >= lag {
+				frames = append(frames, ct.Frame{Data: ct.Cooked(ct.SLL2, ct.V4.Port(uint16(i-lag)).SYN(options), 3, true), At: at})
+			}
+		}
+		return usual.Pcap(ct.SLL2, frames...)
+	}
+	o, copies := Options{Policy: rules(t, stripMPTCP, "")}, 0
+	for _, l := range linesOf(t, file(offer), o) {
+		if l.DuplicateOf == 0 {
+			continue
+		} else if int(l.Client.Port()) != copies {
+			t.Fatalf("frame %d has the record of %v", l.Frame, l.Client)
+		}
+		copies++
+	}
+	if copies != packets-lag {
+		t.Errorf("%d copies", copies)
+	}
+	expectBytes(t, replayed(t, file(offer), o).written, file(noMPTCP))
+}
+
 func TestARetransmissionIsNoCopy(t *testing.T) {
 	in, out := ct.Cooked(ct.SLL2, ct.V6.SYN(offer), 2, false), ct.Cooked(ct.SLL2, ct.Routed(ct.V6.SYN(offer)), 3, true)
 	for _, timeout := range []time.Duration{200 * time.Millisecond, time.Second} {

@@ -28,11 +28,17 @@ func (r *recent[V]) get(key uint64) V {
 	return r.older[key]
 }
 
-func (r *recent[V]) put(key uint64, v V, weight int, now time.Time) {
-	if r.weight >= r.maxWeight || r.maxAge != 0 && now.Sub(r.born) > r.maxAge {
-		clear(r.older)
-		r.newer, r.older, r.weight, r.born = r.older, r.newer, 0, now
+// age is due before each put. It reports whether a generation was forgotten.
+func (r *recent[V]) age(now time.Time) bool {
+	if r.weight < r.maxWeight && (r.maxAge == 0 || now.Sub(r.born) <= r.maxAge) {
+		return false
 	}
+	clear(r.older)
+	r.newer, r.older, r.weight, r.born = r.older, r.newer, 0, now
+	return true
+}
+
+func (r *recent[V]) put(key uint64, v V, weight int) {
 	known := len(r.newer)
 	if r.newer[key] = v; len(r.newer) > known {
 		r.weight += weight

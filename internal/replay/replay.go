@@ -2,14 +2,14 @@
 // clock and in bounded memory. A packet passes these stages:
 //
 //	duplicates    is it a packet that was just seen at another point?
-//	connections   which connection, interfaces and Inner Space twin are its own?
+//	connections   which connection and interfaces are its own?
 //	gateway       would it be queued, and what is the judgement?
+//	twins         is it one half of a dual handshake?
 //	lines, ladders, summary, input   tell the user
 package replay
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -59,9 +59,11 @@ type replay struct {
 	out    *bufio.Writer
 	stream *capture.Stream
 	clock  clock
-	// scratch and record are reused for each packet.
-	scratch []byte
-	record  report.Segment
+	// These are reused for each packet.
+	passage          passage
+	queued           engine.Packet
+	scratch, encoded []byte
+	record           report.Segment
 
 	gateway, old *gateway
 	duplicates   duplicates
@@ -161,23 +163,23 @@ type fate struct {
 func (r *replay) packet(p *capture.Packet) error {
 	now := r.clock.at(p.Time)
 	r.ladders.flush(now)
-	s := passage{Packet: p}
-	queued := engine.Packet{Data: p.Whole(&r.scratch), Time: now}
+	s, queued := &r.passage, &r.queued
+	*s, *queued = passage{Packet: p}, engine.Packet{Data: p.Whole(&r.scratch), Time: now}
 	_ = s.seg.Parse(queued.Data) // a bad header is for the engine to judge
 	s.ends = [2]uint64{hashEnd(s.seg.Src), hashEnd(s.seg.Dst)}
 	asked := r.stream.Holds(r.Input)
 
-	first, same := r.duplicates.find(&s)
+	first, same := r.duplicates.find(s)
 	if same {
 		r.summary.duplicates += p.Fragments
-		r.carryOut(&s, &first.fate, first.frame)
+		r.carryOut(s, &first.fate, first.frame)
 		if asked {
 			return fmt.Errorf("frame %d is frame %d again, seen at another point: ask for that one", r.Input, first.frame)
 		}
 		return nil
 	}
-	lane := r.connections.lane(&s)
-	seen, seenBefore := r.gateway.sees(lane, &queued), r.old.sees(lane, &queued)
+	lane := r.connections.lane(s)
+	seen, seenBefore := r.gateway.sees(lane, queued), r.old.sees(lane, queued)
 	if !seen && !seenBefore {
 		r.summary.unqueued += p.Fragments
 		if asked {
@@ -185,15 +187,15 @@ func (r *replay) packet(p *capture.Packet) error {
 		}
 		return nil
 	}
-	s.conn = r.connections.of(&s, now)
+	s.conn = r.connections.of(s, now)
 	if s.extensionCut(r.Engine.Catalog) {
 		r.stream.Skip(capture.ExtensionCut)
 		return nil
 	}
 	queued.Data = p.Finished(&r.scratch)
-	queued.In, queued.Out = s.conn.links(&s, &r.Options)
-	r.judge(&s, lane, &queued, seen, seenBefore)
-	r.connections.record(&s, now)
+	queued.In, queued.Out = s.conn.links(s, &r.Options)
+	r.judge(s, lane, queued, seen, seenBefore)
+	r.connections.record(s)
 	if asked {
 		return r.printInput(&s.result.Input, p.Frame)
 	}
@@ -203,18 +205,20 @@ func (r *replay) packet(p *capture.Packet) error {
 		f.edit = p.Edit(queued.Data, s.result.Data)
 	}
 	if r.JSON && r.Input == 0 && (r.Against == nil || s.changed) {
-		f.record = bytes.Clone(r.appendRecord(r.out.AvailableBuffer(), &s))
+		r.encoded = r.appendRecord(r.encoded[:0], s)
+		f.record = r.encoded
 	}
 	if first != nil { // a copy that something on the way has changed
 		r.summary.duplicates += p.Fragments
-		r.carryOut(&s, &f, first.frame)
+		r.carryOut(s, &f, first.frame)
 		return nil
 	}
-	r.duplicates.remember(&s, f, now)
-	r.carryOut(&s, &f, 0)
-	r.summary.count(&s)
+	r.duplicates.remember(s, f, now)
+	r.carryOut(s, &f, 0)
+	r.summary.count(s)
 	if !r.JSON && r.Input == 0 {
-		r.ladders.add(&s, r.All, now)
+		r.summary.tabulate(s.result)
+		r.ladders.add(s, r.All, now)
 	}
 	return nil
 }
@@ -226,7 +230,7 @@ func (r *replay) carryOut(s *passage, f *fate, duplicateOf int) {
 	} else if f.edit.Size() != 0 {
 		r.stream.Replace(f.edit)
 	}
-	if f.record != nil {
+	if len(f.record) != 0 {
 		_, _ = r.out.Write(appendLine(r.out.AvailableBuffer(), s, f.record, duplicateOf)) // Flush has the error
 	}
 }

@@ -51,6 +51,17 @@ func TestATwinIsTheNearestHandshakeBetweenTheSameHosts(t *testing.T) {
 	expectIn(t, replayed(t, file, Options{}).out, "; 1 dual handshake\n")
 }
 
+func TestTwinsAreFoundAmongManyOtherHandshakes(t *testing.T) {
+	var frames []ct.Frame
+	for i := range halvesKept + 10 {
+		frames = append(frames, ct.Frame{Data: ct.V6.Port(uint16(i)).SYN("")})
+	}
+	frames[halvesKept-10].Data, frames[halvesKept+9].Data = ct.V4.Port(1).SYN(""), ct.V4.SYN("", synU)
+	if last := linesOf(t, usual.Pcap(ct.Raw, frames...), Options{})[halvesKept+9]; last.TwinOf != halvesKept-9 {
+		t.Errorf("got %v", last)
+	}
+}
+
 func TestExtendedOptionsAreEditedWhenCapturedAndCountedWhenNot(t *testing.T) {
 	file := func(option string, snap int) []byte {
 		frames := ct.Frames(ct.V4.SYN("fd040ed0"), ct.V4.SYNACK(0, "fd040ed0"), ct.V4.ACK(0, "fd060ed0 0008", testenv.Hex(option), make([]byte, 100)))

@@ -102,6 +102,10 @@ func (m *summary) count(s *passage) {
 	once(&m.connections, &s.conn.counted, true)
 	once(&m.affected, &s.conn.affected, r.Notable())
 	once(&m.changed, &s.conn.changed, s.changed)
+}
+
+// tabulate adds a judgement to the tables.
+func (m *summary) tabulate(r *engine.Result) {
 	for a := range r.Input.Anomalies.All() {
 		m.anomalies[a]++
 	}

@@ -39,7 +39,7 @@ func (r *replay) summarize(notices io.Writer) {
 		m.printRules(r.out)
 		m.printAnomalies(r.out)
 		fmt.Fprintf(r.out, "%s, %d affected", plural(m.connections, "connection"), m.affected)
-		if pairs := r.connections.pairs; pairs != 0 {
+		if pairs := r.connections.twins.pairs; pairs != 0 {
 			fmt.Fprintf(r.out, "; %s", plural(pairs, "dual handshake"))
 		}
 		fmt.Fprintf(r.out, "\n%s judged: %d unchanged, %d edited, %d dropped, %d rejected\n", plural(m.segments, "segment"),
