@@ -76,13 +76,31 @@ func (t *table) claim() (err error) {
 	if err := t.listen(); err != nil {
 		return fmt.Errorf("cannot listen for changes to nftables: %w", err)
 	}
+	// ENOENT is how the kernel says that it lacks an expression.
 	for _, t.steering = range []Steering{Native, Xtables} {
-		// ENOENT is how the kernel says that it lacks an expression.
-		if err = t.install(); !errors.Is(err, unix.ENOENT) {
-			return err
+		if err = t.try(t.steering); !errors.Is(err, unix.ENOENT) {
+			break
 		}
 	}
-	return fmt.Errorf("%w: the kernel needs the modules nft_queue (or nft_compat and xt_NFQUEUE), nft_ct, nft_hash and nft_reject_inet", err)
+	if errors.Is(err, unix.ENOENT) {
+		return errors.New("the kernel's nftables cannot queue packets: load the module nft_queue, or nft_compat and xt_NFQUEUE")
+	}
+	if err = t.install(); errors.Is(err, unix.ENOENT) {
+		return fmt.Errorf("%w: the kernel needs the modules nft_ct, nft_hash and nft_reject_inet", err)
+	}
+	return err
+}
+
+// try has the kernel check a rule that queues, in a table that is gone by the end
+// of the same transaction. A failed attempt at the real table would cost queued
+// packets, as the kernel took its base chains away again.
+func (t *table) try(steering Steering) error {
+	trial := t.nft.CreateTable(&nftables.Table{Family: t.id.Family, Name: tableName + "_trial"})
+	c := t.nft.AddChain(&nftables.Chain{Table: trial, Name: "trial"})
+	t.nft.AddRule(&nftables.Rule{Table: trial, Chain: c, Exprs: enqueue(steering, 0, false)})
+	t.nft.DelTable(trial)
+	t.prepare()
+	return t.nft.Flush()
 }
 
 // install makes the table what it should be, in one transaction. It keeps the
@@ -91,7 +109,7 @@ func (t *table) claim() (err error) {
 func (t *table) install() error {
 	rules := newRuleset(t.cfg, t.id, t.steering)
 	err := t.transact(func() error { return t.emptyInPlace(rules) }, rules)
-	if err != nil && !errors.Is(err, unix.EPERM) {
+	if err != nil && !errors.Is(err, unix.EPERM) { // what is there may be too tangled for that
 		err = t.transact(t.discard, rules)
 	}
 	switch errno, ok := errors.AsType[unix.Errno](err); {
