@@ -55,6 +55,9 @@ func newCache(p *Policy, size int) *cache {
 	return &cache{policy: p, size: size, plans: map[string]*plan{}, entries: map[string]entry{}, key: key{analysis: p.analysis}}
 }
 
+// begin comes before the lookups for a segment.
+func (c *cache) begin(in *Input) { c.key.setSegment(in) }
+
 func (c *cache) lookup(q *question, in *Input, o *tcpopt.Option) (*Decision, lookupResult) {
 	situation := tcpopt.MaxFeatures * forms
 	if o != nil {
@@ -69,9 +72,10 @@ func (c *cache) lookup(q *question, in *Input, o *tcpopt.Option) (*Decision, loo
 		return nil, hit
 	}
 
-	c.key.start(p.id)
-	c.key.addClasses(p.classed, in, o)
-	c.key.addValues(p.whole, in, o)
+	if o != nil {
+		c.key.setOption(o)
+	}
+	c.key.start(p, in)
 	e, found := c.entries[string(c.key.bytes)]
 	if !found && p.Whole&field.Volatile != 0 {
 		if e.needs = p.Refined(c.policy.trials(in, o)).Whole & field.Volatile & visible(o); e.needs != 0 {
@@ -82,9 +86,7 @@ func (c *cache) lookup(q *question, in *Input, o *tcpopt.Option) (*Decision, loo
 		return nil, uncacheable
 	}
 	if e.needs != 0 {
-		// The fields are named, since an evicted entry may come back with others.
-		c.key.add(uint64(e.needs))
-		c.key.addValues(e.needs, in, o)
+		c.key.extend(e.needs, in, o)
 		e, found = c.entries[string(c.key.bytes)]
 	}
 	if !found {

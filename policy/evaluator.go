@@ -42,6 +42,9 @@ func (p *Policy) NewEvaluator(timeout time.Duration, cacheSize int) *Evaluator {
 func (e *Evaluator) Decide(in *Input, out *Decisions) (err error) {
 	defer e.finish()
 	*out = Decisions{Options: slices.Grow(out.Options[:0], len(in.Options))[:len(in.Options)]}
+	if e.cache != nil {
+		e.cache.begin(in)
+	}
 	out.Segment, err = e.answer(e.policy.segment, in, nil, out)
 	for i := 0; i < len(in.Options) && err == nil; i++ {
 		out.Options[i], err = e.answer(e.policy.option, in, &in.Options[i], out)

@@ -6,7 +6,6 @@ import (
 	"net/netip"
 
 	"aggfw/internal/tcpopt"
-	"aggfw/policy/internal/classes"
 	"aggfw/policy/internal/field"
 	"aggfw/policy/internal/flow"
 )
@@ -16,123 +15,39 @@ import (
 type key struct {
 	analysis *flow.Analysis
 	bytes    []byte
-	// All the questions about one segment have the same addresses.
-	client, server lastClass
+	// values and classes are by field, for all but the long ones. What stands for
+	// a field that the option lacks is of no account: its shape is in the key too.
+	values, classes [32]uint64
 }
 
-type lastClass struct {
-	addr  netip.Addr
-	class uint64
+// long fields do not fit a word.
+const long = field.Addresses | 1<<field.ClientIface | 1<<field.ServerIface | 1<<field.Data
+
+func (k *key) setSegment(in *Input) {
+	v := &k.values
+	v[field.Phase], v[field.From], v[field.IPVersion] = uint64(in.Phase), uint64(in.From), uint64(in.IPVersion)
+	v[field.PathMSS], v[field.Anomalies] = uint64(in.PathMSS), uint64(in.Anomalies)
+	v[field.Options], v[field.Offered], v[field.Agreed] = uint64(in.Present), uint64(in.Offered), uint64(in.Agreed)
+	k.setRanged(field.ClientPort, uint32(in.Client.Port))
+	k.setRanged(field.ServerPort, uint32(in.Server.Port))
+	k.setRanged(field.PayloadLength, uint32(in.PayloadLength))
+	k.classes[field.ClientIP] = k.analysis.Addresses[field.ClientIP].Class(in.Client.IP)
+	k.classes[field.ServerIP] = k.analysis.Addresses[field.ServerIP].Class(in.Server.IP)
 }
 
-func (l *lastClass) of(addr netip.Addr, all *classes.Addresses) uint64 {
-	if addr != l.addr {
-		l.addr, l.class = addr, all.Class(addr)
+func (k *key) setOption(o *tcpopt.Option) {
+	v := &k.values
+	v[field.Name], v[field.Form], v[field.ExID] = uint64(o.Feature), uint64(o.Form), uint64(o.ExID)
+	v[field.Group], v[field.Bit] = uint64(o.Bit.Group), uint64(o.Bit.Index)
+	v[field.Shape] = flag(o.HasKind()) | flag(o.ExIDLen > 0)<<1 | flag(o.Form == tcpopt.Bit)<<2 | flag(o.HasValue)<<3
+	if v[field.Kind] = 0; o.HasKind() {
+		v[field.Kind] = uint64(o.Kind())
 	}
-	return l.class
+	k.setRanged(field.Value, o.Value)
 }
 
-func (k *key) start(plan uint16) { k.bytes = binary.LittleEndian.AppendUint16(k.bytes[:0], plan) }
-
-func (k *key) add(n uint64) { k.bytes = binary.AppendUvarint(k.bytes, n) }
-
-func (k *key) addClasses(fields field.Set, in *Input, o *tcpopt.Option) {
-	for ; fields != 0; fields &= fields - 1 {
-		switch f := field.Field(bits.TrailingZeros32(uint32(fields))); f {
-		case field.ClientIP:
-			k.add(k.client.of(in.Client.IP, k.analysis.Addresses[f]))
-		case field.ServerIP:
-			k.add(k.server.of(in.Server.IP, k.analysis.Addresses[f]))
-		default:
-			k.add(uint64(k.analysis.Numbers[f].Class(uint32(number(f, in, o)))))
-		}
-	}
-}
-
-func (k *key) addValues(fields field.Set, in *Input, o *tcpopt.Option) {
-	for ; fields != 0; fields &= fields - 1 {
-		switch f := field.Field(bits.TrailingZeros32(uint32(fields))); f {
-		case field.ClientIP:
-			k.addAddress(in.Client.IP)
-		case field.ServerIP:
-			k.addAddress(in.Server.IP)
-		case field.ClientIface:
-			addText(k, in.Client.Iface)
-		case field.ServerIface:
-			addText(k, in.Server.Iface)
-		case field.Data:
-			addText(k, o.Body())
-		default:
-			k.add(number(f, in, o))
-		}
-	}
-}
-
-func (k *key) addAddress(addr netip.Addr) {
-	all := addr.As16()
-	k.bytes = append(append(k.bytes, byte(addr.BitLen())), all[:]...)
-}
-
-func addText[T string | []byte](k *key, text T) {
-	k.add(uint64(len(text)))
-	k.bytes = append(k.bytes, text...)
-}
-
-// number returns a field that fits a word. For one that the option lacks it is
-// of no account: the shape is in the key too.
-func number(f field.Field, in *Input, o *tcpopt.Option) uint64 {
-	switch f {
-	case field.Phase:
-		return uint64(in.Phase)
-	case field.From:
-		return uint64(in.From)
-	case field.ClientPort:
-		return uint64(in.Client.Port)
-	case field.ServerPort:
-		return uint64(in.Server.Port)
-	case field.IPVersion:
-		return uint64(in.IPVersion)
-	case field.PayloadLength:
-		return uint64(in.PayloadLength)
-	case field.PathMSS:
-		return uint64(in.PathMSS)
-	case field.Options:
-		return uint64(in.Present)
-	case field.Offered:
-		return uint64(in.Offered)
-	case field.Agreed:
-		return uint64(in.Agreed)
-	case field.Anomalies:
-		return uint64(in.Anomalies)
-	default:
-		return optionNumber(f, o)
-	}
-}
-
-func optionNumber(f field.Field, o *tcpopt.Option) uint64 {
-	switch f {
-	case field.Name:
-		return uint64(o.Feature)
-	case field.Form:
-		return uint64(o.Form)
-	case field.Kind:
-		if !o.HasKind() {
-			return 0
-		}
-		return uint64(o.Kind())
-	case field.ExID:
-		return uint64(o.ExID)
-	case field.Group:
-		return uint64(o.Bit.Group)
-	case field.Bit:
-		return uint64(o.Bit.Index)
-	case field.Value:
-		return uint64(o.Value)
-	case field.Shape:
-		return flag(o.HasKind()) | flag(o.ExIDLen > 0)<<1 | flag(o.Form == tcpopt.Bit)<<2 | flag(o.HasValue)<<3
-	default:
-		panic("policy: the cache has no key for " + f.String())
-	}
+func (k *key) setRanged(f field.Field, n uint32) {
+	k.values[f], k.classes[f] = uint64(n), uint64(k.analysis.Numbers[f].Class(n))
 }
 
 func flag(set bool) uint64 {
@@ -140,4 +55,49 @@ func flag(set bool) uint64 {
 		return 1
 	}
 	return 0
+}
+
+// start begins a key with a plan, and what it reads that is not volatile.
+func (k *key) start(p *plan, in *Input) {
+	b := binary.LittleEndian.AppendUint16(k.bytes[:0], p.id)
+	b = appendWords(appendWords(b, p.classed, &k.classes), p.whole&^long, &k.values)
+	if p.whole.Has(field.ClientIface) {
+		b = appendText(b, in.Client.Iface)
+	}
+	if p.whole.Has(field.ServerIface) {
+		b = appendText(b, in.Server.Iface)
+	}
+	k.bytes = b
+}
+
+// extend adds volatile fields. It says which, since the entry that asked for
+// them may be evicted, and come back asking for others.
+func (k *key) extend(fields field.Set, in *Input, o *tcpopt.Option) {
+	b := appendWords(binary.LittleEndian.AppendUint32(k.bytes, uint32(fields)), fields&^long, &k.values)
+	if fields.Has(field.ClientIP) {
+		b = appendAddress(b, in.Client.IP)
+	}
+	if fields.Has(field.ServerIP) {
+		b = appendAddress(b, in.Server.IP)
+	}
+	if fields.Has(field.Data) {
+		b = appendText(b, o.Body())
+	}
+	k.bytes = b
+}
+
+func appendWords(b []byte, fields field.Set, words *[32]uint64) []byte {
+	for ; fields != 0; fields &= fields - 1 {
+		b = binary.LittleEndian.AppendUint64(b, words[bits.TrailingZeros32(uint32(fields))])
+	}
+	return b
+}
+
+func appendAddress(b []byte, addr netip.Addr) []byte {
+	all := addr.As16()
+	return append(append(b, byte(addr.BitLen())), all[:]...)
+}
+
+func appendText[T string | []byte](b []byte, text T) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(text))), text...)
 }

@@ -73,7 +73,8 @@ func TestBadFilesNameTheirCause(t *testing.T) {
 	}
 	for _, c := range []struct{ name, text, want string }{
 		{"q.rego", "package q\n# caf\xe9", "q.rego:2: not UTF-8"},
-		{"q.rego", "package q\nx := “a”", "q.rego:2:"},
+		{"q.rego", "package q\nx := “a”", "typographic quotes"},
+		{"q.rego", "package q\ngäste := 1", `q.rego:2: illegal token; the line has "ä"`},
 		{"q.rego", "x := 1", `start the file with "package aggfw.option"`},
 		{"q.rego", "", "q.rego"},
 		{"q.rego", strings.Repeat("#", 1<<20+1), "q.rego: larger than the limit of 1024 KiB"},

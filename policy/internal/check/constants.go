@@ -149,14 +149,16 @@ func (m *misfit) explain(text string) (cause string, evident bool) {
 }
 
 func (m *misfit) explainWord(text string, words []string) (cause string, evident bool) {
+	text = strings.ToLower(strings.TrimSpace(text))
 	_, evident = slip(text, words)
+	evident = evident || slices.Contains(words, text)
 	if !slices.Contains(words, tcpopt.MSS.String()) {
 		return "is no such value " + suggest.Hint(text, words), evident
 	}
-	if feature, ok := aliases[strings.ToLower(text)]; ok {
+	if feature, ok := aliases[text]; ok {
 		return "is no option's name" + didYouMean(feature.String()), true
 	}
-	if near, ok := suggest.Closest(text, words); ok {
+	if near, ok := suggest.Closest(text, words); ok && strings.ContainsAny(text, near) {
 		return "is no option's name" + didYouMean(near), evident
 	}
 	return "is no option's name; a bit of your own is named in the config's aggregated.bits, and any other option is \"unknown\"", false

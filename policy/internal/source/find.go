@@ -68,7 +68,7 @@ func (f *finder) root(path string) error {
 	case err != nil:
 		return pathError(path, err)
 	case !info.IsDir() && !loadable(path):
-		return fmt.Errorf("%s: not a policy or data file: its name must end in .rego, .json, .yaml or .yml", path)
+		return fmt.Errorf("%s: not a policy or data file: its name must end in .rego, .json, .yaml or .yml, in lower case", path)
 	case !info.IsDir():
 		return f.file(path, info, nil)
 	}

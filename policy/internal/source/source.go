@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/open-policy-agent/opa/v1/ast"
 
@@ -105,6 +106,11 @@ func parseModule(path, text string) (*ast.Module, error) {
 		f.Text += `; start the file with "package aggfw.option" or "package aggfw.segment"`
 	case strings.ContainsAny(lineOf(text, f.Line), "“”‘’\u00a0"):
 		f.Text += "; the line has typographic quotes or a no-break space: type them again as plain ones"
+	case strings.Contains(f.Text, "illegal token"):
+		line := lineOf(text, f.Line)
+		if i := strings.IndexFunc(line, func(r rune) bool { return r > '~' || r < ' ' && !unicode.IsSpace(r) }); i >= 0 {
+			f.Text += fmt.Sprintf("; the line has %.1q, which can stand only in a string or a comment", line[i:])
+		}
 	}
 	return nil, f.Err()
 }
