@@ -93,6 +93,18 @@ func TestDaemonWithoutNetRawSaysWhatItCannotDo(t *testing.T) {
 	}
 }
 
+func TestDaemonRunsInAUserNamespaceAndWarnsOfEdits(t *testing.T) {
+	if err := exec.Command(testenv.Tool(t, "unshare"), "-Urn", "true").Run(); err != nil {
+		testenv.Missing(t, "user namespaces")
+	}
+	h, err := newLab(t).Host("outer")
+	check(t, err)
+	p := startProcess(t, h, exec.Command("unshare", "-Urn", aggfwBinary(), "run", "--socket", "/run/userns.sock"))
+	p.waitLog("level=WARN", "user namespace")
+	p.waitLog("msg=ready")
+	p.stop()
+}
+
 // expectRefusal waits for a gateway that cannot start, and must change nothing.
 func expectRefusal(t *testing.T, h *lab.Host, cause string, launch func() *gateway) {
 	t.Helper()

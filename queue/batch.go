@@ -5,7 +5,6 @@ import (
 	"iter"
 
 	"github.com/mdlayher/netlink"
-	"golang.org/x/sys/unix"
 )
 
 // errDrained ends a worker that has answered the last packet of a shut queue.
@@ -20,6 +19,7 @@ type batcher struct {
 	// reply is what the next Receive returns, if it follows a Send.
 	reply    []netlink.Message
 	messages [batchSize]netlink.Message
+	iterator iter.Seq2[netlink.Message, error]
 }
 
 // Send passes on a message that configures the queue.
@@ -81,22 +81,27 @@ func (b *batcher) Receive() ([]netlink.Message, error) {
 	for i := range n {
 		// An error among them would make the library discard the rest.
 		if m := b.reader.message(i); b.w.admit(m) {
-			packets = append(packets, netlink.Message{Header: netlink.Header{Type: msgPacket}, Data: m[unix.NLMSG_HDRLEN:]})
+			packets = append(packets, netlink.Message{Header: netlink.Header{Type: msgPacket}, Data: essentials(m)})
 		}
 	}
 	return packets, nil
 }
 
 func (b *batcher) ReceiveIter() iter.Seq2[netlink.Message, error] {
-	return func(yield func(netlink.Message, error) bool) {
-		messages, err := b.Receive()
-		if err != nil {
-			yield(netlink.Message{}, err)
-		}
-		for _, m := range messages {
-			if !yield(m, nil) {
-				return
-			}
+	if b.iterator == nil { // made once, since it allocates
+		b.iterator = b.each
+	}
+	return b.iterator
+}
+
+func (b *batcher) each(yield func(netlink.Message, error) bool) {
+	messages, err := b.Receive()
+	if err != nil {
+		yield(netlink.Message{}, err)
+	}
+	for _, m := range messages {
+		if !yield(m, nil) {
+			return
 		}
 	}
 }

@@ -14,9 +14,13 @@ const (
 	msgConfig       = unix.NFNL_SUBSYS_QUEUE<<8 | 2
 	msgVerdictBatch = unix.NFNL_SUBSYS_QUEUE<<8 | 3
 
+	attrPacket  = 1
 	attrVerdict = 2
 	attrMark    = 3
+	attrIn      = 5
+	attrOut     = 6
 	attrPayload = 10
+	attrLength  = 13
 
 	attrCommand   = 1
 	attrMaxLength = 3
@@ -55,11 +59,13 @@ func appendNfgenmsg(b []byte, number uint16) []byte {
 }
 
 func appendAttribute(b []byte, kind uint16, value []byte) []byte {
-	var padding [unix.NLA_ALIGNTO]byte
+	var zeros [unix.NLA_ALIGNTO]byte
 	b = binary.NativeEndian.AppendUint16(b, uint16(unix.NLA_HDRLEN+len(value)))
 	b = binary.NativeEndian.AppendUint16(b, kind)
-	return append(append(b, value...), padding[:-len(value)&(unix.NLA_ALIGNTO-1)]...)
+	return append(append(b, value...), zeros[:padding(len(value))]...)
 }
+
+func padding(length int) int { return -length & (unix.NLA_ALIGNTO - 1) }
 
 // appendVerdict answers one packet, or with msgVerdictBatch all up to that one.
 func appendVerdict(b []byte, kind, queue uint16, id uint32, a answer) []byte {
@@ -88,6 +94,24 @@ func messageKind(m []byte) uint16 { return binary.NativeEndian.Uint16(m[4:]) }
 
 // packetID reads a msgPacket, which the kernel starts with that attribute.
 func packetID(m []byte) uint32 { return binary.BigEndian.Uint32(m[firstValue:]) }
+
+// essentials returns the body of a msgPacket with only the attributes that a worker
+// reads, moved together in place. The library's decoding of the others, the time
+// and the link address, would be a third of all allocation.
+func essentials(m []byte) []byte {
+	const wanted = 1<<attrPacket | 1<<attrMark | 1<<attrIn | 1<<attrOut | 1<<attrPayload | 1<<attrLength
+	body := m[unix.NLMSG_HDRLEN:]
+	kept := nfgenmsgLen
+	for rest := body[kept:]; len(rest) >= unix.NLA_HDRLEN; {
+		length, kind := int(binary.NativeEndian.Uint16(rest)), binary.NativeEndian.Uint16(rest[2:])
+		padded := min(max(length+padding(length), unix.NLA_HDRLEN), len(rest)) // the last has no padding
+		if uint32(wanted)>>kind&1 != 0 {
+			kept += copy(body[kept:], rest[:padded])
+		}
+		rest = rest[padded:]
+	}
+	return body[:kept]
+}
 
 // messageErrno reads an NLMSG_ERROR.
 func messageErrno(m []byte) unix.Errno {

@@ -69,6 +69,10 @@ func Open(cfg Config, handlers []Handler) (*Queue, error) {
 		q.Close()
 		return nil, err
 	}
+	if MayDiscardEdits() {
+		cfg.Logger.Warn("this is a user namespace, where a recent kernel drops every packet that is edited; " +
+			"if stripping or rewriting makes connections hang, run outside it")
+	}
 	return q, nil
 }
 

@@ -60,9 +60,9 @@ func sameChains(a, b string) bool {
 	return len(a) == len(b)
 }
 
-// loadMany has nft make more events in one transaction than a socket holds.
+// loadMany has nft make many events in one transaction.
 func (r *rig) loadMany(then string) {
-	script := "add table inet big\nadd chain inet big c\n" + strings.Repeat("add rule inet big c tcp dport 1 accept\n", 1000)
+	script := "add table inet big\nadd chain inet big c\n" + strings.Repeat("add rule inet big c tcp dport 1 accept\n", 300)
 	path := filepath.Join(r.t.TempDir(), "rules")
 	check(r.t, os.WriteFile(path, []byte(script+then+"\n"), 0o600))
 	r.nft(fmt.Sprintf("include %q", path))

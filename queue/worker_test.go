@@ -13,9 +13,17 @@ import (
 
 	"aggfw/internal/lab"
 	"aggfw/internal/segment"
+	"aggfw/internal/testenv"
 )
 
+func needEdits(t *testing.T) {
+	if MayDiscardEdits() {
+		testenv.Missing(t, "root: in a user namespace the kernel may discard edited packets")
+	}
+}
+
 func TestEachPacketOfABatchGetsItsOwnVerdict(t *testing.T) {
+	needEdits(t)
 	for _, f := range []lab.Family{lab.IPv4, lab.IPv6} {
 		r := newRig(t)
 		p := r.probes(f)
@@ -230,6 +238,7 @@ func TestAVerdictForADiscardedPacketIsSurvived(t *testing.T) {
 }
 
 func TestAPacketTooLongToCopyNeverGoesBackShort(t *testing.T) {
+	needEdits(t)
 	cfg := testConfig()
 	cfg.FailClosed = true
 	r := newRig(t).open(cfg, func(p *Packet) Verdict {
