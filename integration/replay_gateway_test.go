@@ -1,36 +1,14 @@
 package integration
 
 import (
-	"errors"
 	"fmt"
-	"io"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
-	"github.com/google/gopacket/pcapgo"
-
 	"aggfw/internal/lab"
 )
-
-// replayedPackets returns the packets of a raw IP capture, as gopacket reads it.
-func replayedPackets(t *testing.T, path string) (packets []lab.Packet) {
-	f, err := os.Open(path)
-	check(t, err)
-	defer f.Close()
-	r, err := pcapgo.NewReader(f)
-	check(t, err)
-	for {
-		data, _, err := r.ReadPacketData()
-		if errors.Is(err, io.EOF) {
-			return packets
-		}
-		check(t, err)
-		packets = append(packets, lab.Packet{Data: data})
-	}
-}
 
 // unroutedHex returns packets in hex and sorted, without the fields that every
 // router changes: the hop limit and the IPv4 header's checksum.
@@ -105,7 +83,11 @@ watch contains "proxy" if input.server.port == 8080`,
 	if o.Code != 0 {
 		t.Fatalf("exit code %d", o.Code)
 	}
-	if got, want := unroutedHex(replayedPackets(t, after)), unroutedHex(left); !slices.Equal(got, want) {
+	var predicted []lab.Packet
+	for _, s := range readSample(t, after) {
+		predicted = append(predicted, s.Packet)
+	}
+	if got, want := unroutedHex(predicted), unroutedHex(left); !slices.Equal(got, want) {
 		only := func(a, b []string) string {
 			return strings.Join(slices.DeleteFunc(slices.Clone(a), func(p string) bool { return slices.Contains(b, p) }), "\n")
 		}

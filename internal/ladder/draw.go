@@ -43,6 +43,9 @@ func (l *Ladder) Append(dst []byte) []byte {
 		c.arrows(s)
 		c.options(s)
 		for gateway := range c.links - 1 {
+			if s.From == tcpopt.Server { // in the order in which it met them
+				gateway = c.links - 2 - gateway
+			}
 			c.notes(s.Notes, gateway)
 		}
 	}

@@ -144,6 +144,15 @@ client                         near                            far              
 `)
 }
 
+func TestNotesOfTwoGatewaysFollowTheSegmentsWay(t *testing.T) {
+	for from, nearFirst := range map[tcpopt.Side]bool{tcpopt.Client: true, tcpopt.Server: false} {
+		l := Ladder{Hosts: []string{"a", "b", "c", "d"}, Steps: []Step{{From: from, Notes: []Note{{0, "near"}, {1, "far"}}}}}
+		if text := l.String(); strings.Index(text, "near") < strings.Index(text, "far") != nearFirst {
+			t.Errorf("from the %v:\n%s", from, text)
+		}
+	}
+}
+
 func TestAnAggregatedOptionArrivesOnlyWithBits(t *testing.T) {
 	const accept, strip, expand, aggregate = engine.ActionAccept, engine.ActionStrip, engine.ActionExpand, engine.ActionAggregate
 	for want, actions := range map[string][4]engine.Action{
