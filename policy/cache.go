@@ -73,7 +73,7 @@ func (c *cache) lookup(q *question, in *Input, o *tcpopt.Option) (*Decision, loo
 	}
 
 	if o != nil {
-		c.key.setOption(o)
+		c.key.setOption(p, o)
 	}
 	c.key.start(p, in)
 	e, found := c.entries[string(c.key.bytes)]

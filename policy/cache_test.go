@@ -98,6 +98,7 @@ func TestOPAIsAskedOnceForEachClassOfClient(t *testing.T) {
 		"through a library":         {stripIf(mptcp+`not data.lib.among(data.guests, input.client)`).and("l.rego", "package lib\namong(l, e) if { some p in l; net.cidr_contains(p, e.ip) }"), 2},
 		"each network":              {stripIf(mptcp + `some n in data.networks; net.cidr_contains(n.prefix, input.client.ip); "mss" in n.allow`), 1001},
 		"a range of ports":          {stripIf(mptcp + `input.client.port >= 32768`), 3},
+		"data against constants":    {stripIf(`input.option.data in {"", "0101"}`), 4},
 		"any option":                {stripIf(`input.server.port == 443`), 1},
 		"a rare log of the address": {segment(`log contains sprintf("%s", [input.client.ip]) if input.server.port == 179`), 1},
 		"data of a rare kind":       {stripIf(`input.option.kind == 76; startswith(input.option.data, "01")`), 5},

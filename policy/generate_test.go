@@ -102,6 +102,7 @@ var (
 		"OPTION_TEST": {
 			"input.option.name == <NAME>", "input.option.name != <NAME>", "input.option.name in data.networks.a.allow", `input.option.form == "bit"`,
 			"input.option.value", "input.option.data", "input.option.exid", "input.option.kind == 76", `input.option.data == "01"`,
+			`input.option.data in {"", "0101"}`, `input.option.data > "01"`, "data.ports[input.option.data] == 80", `startswith(input.option.data, "0101")`,
 			"input.option.group == 1", "input.option.bit == 4", "input.option.value <OP> <N>", "76 in input.option",
 		},
 	}

@@ -35,7 +35,7 @@ func (k *key) setSegment(in *Input) {
 	k.classes[field.ServerIP] = k.analysis.Addresses[field.ServerIP].Class(in.Server.IP)
 }
 
-func (k *key) setOption(o *tcpopt.Option) {
+func (k *key) setOption(p *plan, o *tcpopt.Option) {
 	v := &k.values
 	v[field.Name], v[field.Form], v[field.ExID] = uint64(o.Feature), uint64(o.Form), uint64(o.ExID)
 	v[field.Group], v[field.Bit] = uint64(o.Bit.Group), uint64(o.Bit.Index)
@@ -44,6 +44,9 @@ func (k *key) setOption(o *tcpopt.Option) {
 		v[field.Kind] = uint64(o.Kind())
 	}
 	k.setRanged(field.Value, o.Value)
+	if p.classed.Has(field.Data) {
+		k.classes[field.Data] = k.analysis.Bodies.Class(o.Body())
+	}
 }
 
 func (k *key) setRanged(f field.Field, n uint32) {

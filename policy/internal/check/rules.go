@@ -114,7 +114,8 @@ func (c *Checker) checkSomethingDecides() {
 	case asked:
 		c.report(false, c.aboutThePolicy("no rule decides anything, so everything is accepted"))
 	default:
-		c.errors = append(c.warnings, c.aboutThePolicy(`no policy: no file starts with "package aggfw.option" or "package aggfw.segment"`))
+		c.errors = append(c.errors, c.warnings...) // they may say why
+		c.report(true, c.aboutThePolicy(`no policy: no file starts with "package aggfw.option" or "package aggfw.segment"`))
 	}
 }
 

@@ -1,5 +1,5 @@
-// Package classes sorts addresses and numbers into classes whose members a
-// policy cannot tell apart.
+// Package classes sorts addresses, numbers and option bodies into classes whose
+// members a policy cannot tell apart.
 package classes
 
 import (

@@ -53,7 +53,7 @@ func Capped(findings []Finding) []Finding {
 		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Text, b.Text))
 	}))
 	if more := len(findings) - maxShown; more > 0 {
-		return append(findings[:maxShown], Finding{Text: fmt.Sprintf("and %d more", more)})
+		return append(findings[:maxShown], Finding{Text: fmt.Sprintf("and at least %d more", more)})
 	}
 	return findings
 }

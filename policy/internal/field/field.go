@@ -99,7 +99,10 @@ func (s Set) Has(f Field) bool { return s&(1<<f) != 0 }
 // All yields the fields in rising order.
 func (s Set) All() iter.Seq[Field] {
 	return func(yield func(Field) bool) {
-		for ; s != 0 && yield(Field(bits.TrailingZeros32(uint32(s)))); s &= s - 1 {
+		for ; s != 0; s &= s - 1 {
+			if !yield(Field(bits.TrailingZeros32(uint32(s)))) {
+				return
+			}
 		}
 	}
 }

@@ -24,9 +24,10 @@ import (
 type Analysis struct {
 	// Roots has the definitions of the rules that decide in each package.
 	Roots map[*rules.Package][]*Definition
-	// Addresses and Numbers give the classes of Classed fields.
+	// Addresses, Numbers and Bodies give the classes of Classed fields.
 	Addresses [field.Shape]*classes.Addresses
 	Numbers   [field.Shape]*classes.Numbers
+	Bodies    classes.Bodies
 	// Searches are the loops that need visit only some of their collection.
 	Searches map[*ast.Expr]*Search
 	// Abandoned is where the policy became too intricate to follow, or nil. All
@@ -64,6 +65,7 @@ type analyzer struct {
 	reached     map[definitionKey]bool
 	groups      map[field.Field][][]netip.Prefix
 	cuts        map[field.Field][]float64
+	bodies      classes.Bodies
 	spent       int
 	abandoned   *ast.Location
 	// mocks says that a "with" was met.
@@ -93,7 +95,7 @@ func newAnalyzer(c *ast.Compiler, data *ast.Term, tree *node) *analyzer {
 	return &analyzer{
 		compiler: c, data: data, tree: tree,
 		definitions: map[definitionKey]*Definition{}, reached: map[definitionKey]bool{},
-		groups: map[field.Field][][]netip.Prefix{}, cuts: map[field.Field][]float64{},
+		groups: map[field.Field][][]netip.Prefix{}, cuts: map[field.Field][]float64{}, bodies: classes.Bodies{},
 	}
 }
 
@@ -123,6 +125,7 @@ func Analyze(c *ast.Compiler, data ast.Object, observer Observer) *Analysis {
 		maps.DeleteFunc(a.searches, func(_ *ast.Expr, s *Search) bool { return s == nil })
 		result.Searches = a.searches
 	}
+	result.Bodies = maps.Clone(a.bodies)
 	result.used, result.reached, a.scout = maps.Clone(a.reached), a.reached, nil
 	a.visitTheRest()
 	for _, d := range a.definitions {

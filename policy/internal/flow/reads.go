@@ -122,6 +122,9 @@ func (a *analyzer) test(x, y value, how Relation) {
 		if how != Ordered {
 			a.groupHosts(x.fields&field.Addresses, y.constants, how == Among)
 			x.fields &^= field.Addresses
+			if x.fields.Has(field.Data) && a.nameBodies(y.constants) {
+				x.fields &^= 1 << field.Data
+			}
 		}
 	}
 	a.read(x)
@@ -141,6 +144,20 @@ func (a *analyzer) cut(f field.Field, constants []*ast.Term) {
 			a.cuts[f] = append(a.cuts[f], n)
 		}
 	}
+}
+
+// nameBodies notes that an option's data is compared with constants, if all are
+// strings: "01" would find the element 1 of an array in data.
+func (a *analyzer) nameBodies(constants []*ast.Term) bool {
+	for _, t := range constants {
+		text, ok := t.Value.(ast.String)
+		if !ok {
+			return false
+		}
+		a.bodies.Add(string(text))
+	}
+	a.record(Reads{Classed: 1 << field.Data})
+	return true
 }
 
 // groupHosts notes that addresses are compared, as text, with constants.

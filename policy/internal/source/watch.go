@@ -158,7 +158,7 @@ func (w *watch) wait(ctx context.Context) bool {
 			return ctx.Err() == nil
 		case <-limit:
 			return ctx.Err() == nil
-		case <-lost: // the kernel's queue overflowed
+		case <-lost: //nolint:errcheck // the kernel's queue overflowed, so anything may have changed
 		case e := <-events:
 			if !w.matters(e.Name) {
 				continue
