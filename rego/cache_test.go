@@ -15,7 +15,7 @@ func synFrom(host byte) *policy.Input {
 		Server:    policy.Endpoint{IP: netip.AddrFrom4([4]byte{198, 51, 100, 128 + host}), Port: 8000 + uint16(host)},
 		IPVersion: 4, PathMSS: 1460,
 	}
-	for _, raw := range [][]byte{{2, 4, 5, host}, {4, 2}, {8, 10, 0, 0, 0, host, 0, 0, 0, 0}, {3, 3, 7}, {30, 4, 1, 1}, {34, 2}} {
+	for _, raw := range [][]byte{{2, 4, 5, host}, {4, 2}, {8, 10, 0, 0, 0, host, 0, 0, 0, 0}, {3, 3, 7}, {30, 4, 1, 1}, {34, 6, 1, 2, 3, host}} {
 		var o tcpopt.Option
 		tcpopt.DefaultCatalog().Identify(&o, raw, tcpopt.Plain)
 		in.Options = append(in.Options, o)
