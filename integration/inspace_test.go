@@ -471,3 +471,21 @@ func TestInnerSpaceIsFollowedWithAnInnerWindowScale(t *testing.T) {
 	p.exchange(500_000)
 	expectEachJudgedOnce(p, g, 700)
 }
+
+// A receiver whose window scale was an inner option accepts far more than
+// conntrack expects. Unless it is liberal, such a segment loses its connection's
+// labels and is not queued.
+func TestLiberalConntrackKeepsFarSegmentsInSight(t *testing.T) {
+	t.Parallel()
+	n, _ := guarded(t, setup{Option: banMPTCP})
+	check(t, n.Gateway.Sysctl("net.netfilter.nf_conntrack_tcp_be_liberal=1"))
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		const scaled, frame = "b7e15a9d 00000006 6c3e0000 03030701", 200_000
+		client, server := n.in(t).script(f)
+		client.pass(syn().beyond(scaled))
+		server.pass(synAck().at(0, 17).beyond(scaled))
+		client.pass(ack().at(17, 17).beyond("00000002 00030d40")) // a jumbo frame
+		client.send(ack().at(25+frame, 17).beyond("00000005", hexMPTCP))
+		server.expectReset()
+	})
+}

@@ -72,10 +72,8 @@ func (c *Conn) offer(kind synKind) (err error) {
 			options = append(options, o)
 		}
 	}
-	if kind == synO {
-		options = append(options, cfg.option(cfg.Catalog.InSpaceO.Append(nil), tcpopt.Plain))
-	} else if kind == synFlagged {
-		options = append(options, cfg.option(cfg.Catalog.InSpaceU.Append(nil), tcpopt.Plain))
+	if flag, ok := map[synKind]tcpopt.CodePoint{synO: cfg.Catalog.InSpaceO, synFlagged: cfg.Catalog.InSpaceU}[kind]; ok {
+		options = append(options, cfg.option(flag.Append(nil), tcpopt.Plain))
 	}
 	c.kind = kind
 	c.handshake.Sent, err = cfg.withBlocks(options, gidsOfSYN)

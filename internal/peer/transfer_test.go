@@ -98,13 +98,14 @@ func FuzzResponder(f *testing.F) {
 	f.Fuzz(func(t *testing.T, synOptions, synData, laterOptions, laterData []byte) {
 		onPath(t, "", func(p *path) {
 			p.meddle = func(n int, s segment.Spec) []segment.Spec {
-				if n == 0 {
+				switch n {
+				case 0:
 					s.Options, s.Data = synOptions[:min(len(synOptions), 40)], synData[:min(len(synData), 1400)]
-				} else if n == 1 {
+				case 1:
 					s.Src, s.Dst, s.Flags = s.Dst, s.Src, segment.ACK
 					s.Seq, s.Ack = s.Ack, s.Seq+1
 					s.Options, s.Data = laterOptions[:min(len(laterOptions), 40)], laterData[:min(len(laterData), 1400)]
-				} else {
+				default:
 					return nil
 				}
 				return []segment.Spec{s}

@@ -119,10 +119,10 @@ func (l *Listener) Serve(ctx context.Context, visited func(Visit)) error {
 	err := g.Wait()
 	l.close()
 	visits.Wait()
-	if ctx.Err() != nil {
-		return nil
+	if ctx.Err() == nil {
+		return err
 	}
-	return err
+	return nil
 }
 
 // answer holds the listener's end of a conversation. A failure is the prober's
