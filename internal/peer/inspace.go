@@ -19,6 +19,9 @@ const (
 // maxInnerOptions is what 14 bits of InOO allow. A jumbo frame gets no more.
 const maxInnerOptions = 1<<16 - 4
 
+// maxEchoes is how many cookies may wait for a frame.
+const maxEchoes = 64
+
 // An upgrade is the TCP Data of a SYN-U or SYN/ACK-U.
 type upgrade struct {
 	prefix, suffix []Option
@@ -209,6 +212,8 @@ func (c *Conn) takeEcho(o Option) {
 	own := func(sent Option) bool { return bytes.Equal(sent.Raw, o.Raw) }
 	switch {
 	case !c.handshake.Upgraded, slices.ContainsFunc(slices.Concat(c.cfg.Options, c.attached), own):
+	case c.sndEnd-c.sndUna > inboxSize, len(c.framer.control) >= maxEchoes:
+		// The other end sends cookies and takes none back.
 	case o.Form == tcpopt.Inner:
 		c.framer.control = append(c.framer.control, Inner(o.Raw))
 	default:

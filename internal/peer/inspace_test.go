@@ -144,6 +144,28 @@ func TestEchoComesBackOnce(t *testing.T) {
 	})
 }
 
+func TestUnacknowledgedEchoesAreBounded(t *testing.T) {
+	onPath(t, "a client that takes none back", func(p *path) {
+		client, server := p.connect(Config{InnerSpace: Single}, Config{InnerSpace: Single})
+		p.change(segment.ACK, func(s *segment.Spec) bool {
+			if s.Src == serverAddr {
+				s.Data = nil
+			}
+			return true
+		})
+		cookie := Inner(append(hex("fefc eeee"), make([]byte, 248)...))
+		for range 5000 {
+			p.write(client, "", cookie)
+		}
+		p.check(client.Flush())
+		server.mu.Lock()
+		defer server.mu.Unlock()
+		if held := server.sndEnd - server.sndUna; held < inboxSize || held > inboxSize+1000 {
+			p.Errorf("the server holds %d bytes", held)
+		}
+	})
+}
+
 func TestModeSwitchEndsTheFraming(t *testing.T) {
 	const request, confirm = "00000009 fe05a663 01 010101", "00000009 fe05a663 00 010101"
 	onPath(t, "confirmed", func(p *path) {

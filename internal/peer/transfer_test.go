@@ -69,6 +69,8 @@ func TestKnockShowsTheServerNothing(t *testing.T) {
 		h, err := Knock(p.Context(), serverAddr, Config{Open: p.open, Options: options(Plain(SACKPermitted()))})
 		p.check(err)
 		p.expect("1>S 04020101", "1<SA 04020101", "1>R")
+		l.mu.Lock()
+		defer l.mu.Unlock()
 		if len(h.Received) != 1 || len(l.ready) != 0 || len(l.conns) != 0 {
 			p.Errorf("received %v, and left the server %d and %d connections", h.Received, len(l.ready), len(l.conns))
 		}
