@@ -184,8 +184,9 @@ func TestBenchReplay(t *testing.T) {
 func (w workload) compare(t *testing.T, name string, tshark, small, large *subject) {
 	speedup := median(tshark.seconds) / median(small.seconds)
 	longer, larger := median(large.seconds)/median(small.seconds), median(large.megabytes)/median(small.megabytes)
-	t.Logf("%-7s %.2f s, %.0f MB: %.1f times as fast as tshark (%.1f in CPU time); at 10 times the size %.1f times the time, %.2f times the memory",
-		name, median(small.seconds), median(small.megabytes), speedup, median(tshark.cpuSeconds)/median(small.cpuSeconds), longer, larger)
+	t.Logf("%-7s %.2f s, %.0f MB: %.1f times as fast as tshark (%.1f in CPU time); at 10 times the size %.1f times the time (%.1f in CPU time), %.2f times the memory",
+		name, median(small.seconds), median(small.megabytes), speedup, median(tshark.cpuSeconds)/median(small.cpuSeconds),
+		longer, median(large.cpuSeconds)/median(small.cpuSeconds), larger)
 	switch {
 	case speedup >= leastSpeedup:
 	case w.later == 0:
