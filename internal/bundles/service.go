@@ -83,6 +83,14 @@ func Start(ctx context.Context, file string, opts Options) (*Service, error) {
 		s.Stop()
 		return nil, err
 	}
+	// The first policy is no change, but a problem beside it is news.
+	select {
+	case <-s.changed:
+	default:
+	}
+	if _, problem := s.State(); problem != nil {
+		s.signal()
+	}
 	return s, nil
 }
 
@@ -165,9 +173,6 @@ func (s *Service) awaitPolicy(ctx context.Context) error {
 	for {
 		p, problem := s.State()
 		if p != nil {
-			if problem != nil {
-				s.signal() // this loop may have taken the one that told of it
-			}
 			return nil
 		}
 		if problem != nil {

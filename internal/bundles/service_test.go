@@ -234,6 +234,9 @@ func TestABundleFileIsPolledToo(t *testing.T) {
 
 	must(t, os.WriteFile(path, stripping(t, "r1", "mptcp"), 0o600))
 	s, _ := f.start(config)
+	if len(s.Changed()) != 0 {
+		t.Error("the first policy was announced as a change")
+	}
 	must(t, os.WriteFile(path, []byte("half a copy"), 0o600))
 	wantError(t, refresh(t, s), "gzip")
 	wantPolicy(t, s, "r1", "mptcp")
