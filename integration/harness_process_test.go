@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"context"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,7 +13,9 @@ import (
 	"time"
 
 	"aggfw/internal/admin"
+	"aggfw/internal/demo"
 	"aggfw/internal/lab"
+	"aggfw/internal/testenv"
 )
 
 // A transcript is what a process has written so far.
@@ -210,9 +213,16 @@ func startGateway(tb testing.TB, h *lab.Host, s setup) *gateway {
 	return g
 }
 
+var kernelTakesEdits = sync.OnceValues(func() (bool, error) { return demo.KernelTakesEdits(context.Background()) })
+
 // launchGateway starts a gateway that may never become ready.
 func launchGateway(tb testing.TB, h *lab.Host, s setup) *gateway {
 	tb.Helper()
+	takesEdits, err := kernelTakesEdits()
+	check(tb, err)
+	if !takesEdits {
+		testenv.Missing(tb, "root: in a user namespace this kernel discards the packets that a gateway edits")
+	}
 	// A test's own directory has too long a name for a socket.
 	dir, err := os.MkdirTemp("", "gw") //nolint:usetesting // see above
 	check(tb, err)

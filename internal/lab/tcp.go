@@ -30,13 +30,36 @@ type Socket struct {
 
 // Dial connects from the host.
 func (h *Host) Dial(ctx context.Context, to netip.AddrPort, s Socket) (conn *net.TCPConn, err error) {
-	d := net.Dialer{KeepAlive: -1, Control: s.control(to.Addr(), unix.TCP_FASTOPEN_CONNECT, 1)}
-	d.SetMultipathTCP(s.MPTCP)
+	control := s.control(to.Addr(), unix.TCP_FASTOPEN_CONNECT, 1)
+	d := net.Dialer{KeepAlive: -1, Control: func(network, address string, raw syscall.RawConn) error {
+		if s.MPTCP {
+			if err := withFD(raw, makeMultipath); err != nil {
+				return err
+			}
+		}
+		return control(network, address, raw)
+	}}
+	d.SetMultipathTCP(false)
 	err = h.Do(func() error {
 		conn, err = d.DialTCP(ctx, "tcp", s.From, to)
 		return err
 	})
 	return conn, err
+}
+
+// makeMultipath puts an MPTCP socket in the place of a new one. Go's own MPTCP
+// dialler hides any failure behind a second connection, with plain TCP.
+func makeMultipath(fd int) error {
+	family, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
+	if err != nil {
+		return err
+	}
+	multipath, err := unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.IPPROTO_MPTCP)
+	if err != nil {
+		return lacking(err, unix.EPROTONOSUPPORT, "Multipath TCP (CONFIG_MPTCP)")
+	}
+	defer unix.Close(multipath)
+	return unix.Dup3(multipath, fd, unix.O_CLOEXEC)
 }
 
 // Listen listens on one of the host's addresses. Port 0 picks a free one.

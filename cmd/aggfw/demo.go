@@ -1,0 +1,85 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strconv"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"aggfw/internal/demo"
+	"aggfw/internal/lab"
+)
+
+func init() { commands = append(commands, newDemoCommand) }
+
+// demoParentEnv holds the process that gave the demo namespaces of its own.
+const demoParentEnv = "AGGFW_DEMO_PARENT"
+
+func newDemoCommand() *cobra.Command {
+	var paths []string
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Watch real connections cross a gateway, in throwaway namespaces",
+		Long: `Demo builds a client, a gateway and a server in network namespaces, makes real
+connections between them, and draws each handshake: what was sent, what arrived,
+and which rule did it. The pictures are drawn from the packets on the links.
+
+It runs as root, or as any user who may create a user namespace. It never touches
+this machine's network, writes no file, and leaves nothing behind however it ends.
+
+With --policy the connections meet your rules. The client is 192.0.2.10 on the
+interface lan, and the server is 198.51.100.20 on wan. A connection that your
+policy stops is a result and not a failure, so the exit code is still 0.`,
+		Example: `  aggfw demo
+  aggfw demo --policy guests.rego --policy /etc/aggfw/policy`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if os.Getenv(demoParentEnv) != strconv.Itoa(os.Getppid()) {
+				return isolateDemo(cmd.Context())
+			}
+			err := demo.Run(cmd.Context(), demo.Options{Paths: paths, Out: os.Stdout, Color: wantsColor(os.Stdout), Warnings: os.Stderr})
+			if cmd.Context().Err() != nil {
+				return errFinding // Ctrl-C reaches the parent too, which tells of it
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringArrayVar(&paths, "policy", nil, "a policy file or folder, in place of the demo's; repeat it for each `PATH`")
+	return cmd
+}
+
+// isolateDemo runs this command line again in new namespaces: a process with
+// threads cannot enter a user namespace itself.
+func isolateDemo(ctx context.Context) error {
+	child, err := lab.StartIsolated(func() *exec.Cmd {
+		// Killing it is a clean end, as all that it has dies with it.
+		cmd := exec.CommandContext(ctx, "/proc/self/exe")
+		cmd.Args = os.Args
+		cmd.Env = append(os.Environ(), fmt.Sprint(demoParentEnv, "=", os.Getpid()))
+		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+		return cmd
+	})
+	if err == nil {
+		err = child.Wait()
+	}
+	exit, ended := errors.AsType[*exec.ExitError](err)
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return errors.New("interrupted")
+	case !ended:
+		return err
+	case exit.Exited(), exit.Sys().(syscall.WaitStatus).Signal() == syscall.SIGPIPE:
+		return errFinding // it has said why, or nobody is reading
+	}
+	return fmt.Errorf("the demo ended: %w", err)
+}
+
+// wantsColor follows the NO_COLOR convention.
+func wantsColor(out *os.File) bool {
+	return isTerminal(out) && os.Getenv("TERM") != "dumb" && os.Getenv("NO_COLOR") == ""
+}

@@ -1,0 +1,159 @@
+// Package demo sends real connections through gateways in a throwaway network,
+// and draws each handshake as it was seen on the links.
+//
+// A scene makes connections on a stage. The stage's recorder taps every link,
+// and the gateways tell it nothing but their reasons.
+package demo
+
+import (
+	"context"
+	"embed"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+
+	"aggfw/policy"
+)
+
+//go:embed *.rego
+var policies embed.FS
+
+// Options says what to show, and where.
+type Options struct {
+	// Paths, unless empty, hold a policy to try in place of the demo's own.
+	Paths []string
+	Out   io.Writer
+	Color bool
+	// Warnings receives what the checks found in that policy.
+	Warnings io.Writer
+}
+
+// A show is one run of the demo.
+type show struct {
+	Options
+	scenes  int // so far
+	resends bool
+}
+
+// Run plays the demo. The caller must be allowed to create network namespaces.
+//
+// What a user's policy does to a connection is a result, whatever it is. Under
+// the demo's own policy a connection that fails is an error.
+func Run(ctx context.Context, opts Options) error {
+	s := &show{Options: opts}
+	first, introduction, err := s.loadPolicy()
+	if err != nil {
+		return err
+	}
+	takesEdits, err := KernelTakesEdits(ctx)
+	if err != nil {
+		return err
+	}
+	if s.resends = !takesEdits; s.resends {
+		introduction = resendNotice + introduction
+	}
+	err = s.onStage(ctx, []*policy.Policy{first}, func(st *stage) error {
+		err := s.print(fmt.Sprintf("A client (%s), a gateway and a server (%s) now run in throwaway namespaces.\n"+
+			"The arrows below show what crossed their links.\n\n%s", st.clientAddr(), st.serverAddr(), introduction))
+		if err != nil {
+			return err
+		}
+		return s.play(ctx, st, plainScene, multipathScene, fastOpenScene, aggregatedScene, formsScene)
+	})
+	if err != nil || len(s.Paths) > 0 {
+		return err
+	}
+
+	near, nearErr := builtIn("near.rego")
+	far, farErr := builtIn("far.rego")
+	if err := errors.Join(nearErr, farErr); err != nil {
+		return err
+	}
+	err = s.onStage(ctx, []*policy.Policy{near, far}, func(st *stage) error { return s.play(ctx, st, translationScene) })
+	if err != nil {
+		return err
+	}
+	return s.print("\nTo try rules of your own: aggfw init policy && aggfw demo --policy policy\n")
+}
+
+// loadPolicy returns the gateway's policy, and the words that introduce it.
+func (s *show) loadPolicy() (*policy.Policy, string, error) {
+	if len(s.Paths) > 0 {
+		p, err := policy.Load(s.Paths)
+		if err != nil {
+			return nil, "", err
+		}
+		for _, warning := range p.Warnings() {
+			fmt.Fprintln(s.Warnings, "aggfw: warning:", warning)
+		}
+		return p, "The gateway runs your policy.\n", nil
+	}
+	const name = "guests.rego"
+	source, _ := policies.ReadFile(name) // builtIn reports the error
+	text := "The gateway's whole policy is:\n\n"
+	for line := range strings.Lines(strings.ReplaceAll(string(source), "\t", "    ")) {
+		if line != "\n" {
+			text += "    " + line
+		}
+	}
+	p, err := builtIn(name)
+	return p, text, err
+}
+
+func builtIn(name string) (*policy.Policy, error) {
+	source, err := policies.ReadFile(name)
+	if err != nil {
+		return nil, err
+	}
+	module, err := ast.ParseModule(name, string(source))
+	if err != nil {
+		return nil, err
+	}
+	return policy.Compile(&policy.Sources{Modules: map[string]*ast.Module{name: module}, Revision: name})
+}
+
+// onStage builds a stage with a gateway for each policy, for as long as f runs.
+func (s *show) onStage(ctx context.Context, gateways []*policy.Policy, f func(*stage) error) error {
+	st := &stage{resends: s.resends}
+	err := st.build(ctx, gateways)
+	if err == nil {
+		err = f(st)
+	}
+	return errors.Join(err, st.close())
+}
+
+func (s *show) play(ctx context.Context, st *stage, scenes ...scene) error {
+	for _, sc := range scenes {
+		s.scenes++
+		title := fmt.Sprintf("%d. %s", s.scenes, sc.title)
+		if s.Color {
+			title = "\x1b[1m" + title + "\x1b[0m"
+		}
+		picture, failed := sc.play(ctx, st)
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		picture.Color = s.Color
+		text := picture.String()
+		if lack, ok := errors.AsType[kernelLacks](failed); ok {
+			text, failed = "  Not shown: "+lack.Error()+".\n", nil
+		} else if _, ok := errors.AsType[connectionError](failed); ok && len(s.Paths) > 0 {
+			failed = nil
+		}
+		if err := s.print("\n" + title + "\n" + text); err != nil {
+			return err
+		}
+		if failed != nil {
+			return fmt.Errorf("scene %d: %w", s.scenes, failed)
+		}
+	}
+	return nil
+}
+
+func (s *show) print(text string) error {
+	_, err := io.WriteString(s.Out, text)
+	return err
+}

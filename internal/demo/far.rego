@@ -1,0 +1,3 @@
+package aggfw.option
+
+expand contains "the server is plain Linux" if input.option.form == "bit"
