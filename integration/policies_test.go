@@ -253,7 +253,8 @@ func TestShippedTimestampsCostScaleAndSACKOnlyUnderSYNCookies(t *testing.T) {
 func TestShippedForgedAddressesGoFromEverySegmentAndCopy(t *testing.T) {
 	t.Parallel()
 	// Each has a port and an IPv4 address. The last one's port reads as Fast Open's ExID.
-	const forged = "c808 1f90 0a000001  c808 1f90 0a000002  fe08 1f90 0a000003  fe08 f989 0a000004"
+	const only200 = "c808 1f90 0a000001  c808 1f90 0a000002"
+	const forged = only200 + "fe08 1f90 0a000003  fe08 f989 0a000004"
 	settings := "forged_addresses: {servers: " + shippedServers + ", trusted: [192.0.2.200/32], kinds: [200, 254], watch: "
 	inspecting := shipped(t, settings+"false}")
 	inspecting.Config = "inspect_kinds: [200, 253, 254]"
@@ -265,7 +266,6 @@ func TestShippedForgedAddressesGoFromEverySegmentAndCopy(t *testing.T) {
 				client, server := n.in(t).script(f)
 				client.relay(syn(hexMSS, forged), syn(hexMSS, blank(forged)))
 				server.pass(synAck(hexMSS))
-				only200 := forged[:strings.Index(forged, "fe08")]
 				client.relay(ack(only200), ack(blank(only200)))
 				client.relay(ack(forged).data("GET"), ack(blank(forged)).data("GET"))
 				client.lose(ack(hexAO, only200).at(4, 1))
