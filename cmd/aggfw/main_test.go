@@ -56,7 +56,7 @@ func TestEveryCommandsHelpHasAnExampleThatParses(t *testing.T) {
 		}
 		for line := range strings.Lines(cmd.Example) {
 			for _, args := range invocations(line) {
-				if err := parse(args); err != nil && cmd.HasParent() {
+				if err := parse(args); err != nil {
 					t.Errorf("example %q: %v", strings.TrimSpace(line), err)
 				}
 			}
