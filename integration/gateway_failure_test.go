@@ -83,7 +83,7 @@ func TestABrokenPolicyOrConfigIsNamedAndChangesNothing(t *testing.T) {
 		says  []string
 	}{
 		"syntax":        {setup{Config: closed, Option: `strip contains "x" if )`}, []string{"option.rego:3"}},
-		"unknown field": {setup{Config: closed, Option: `strip contains "x" if input.option.nmae == "mss"`}, []string{"option.rego:3", "nmae", `"name"`}},
+		"unknown field": {setup{Config: closed, Option: `strip contains "x" if input.option.nane == "mss"`}, []string{"option.rego:3", "nane", `"name"`}},
 		"broken data":   {setup{Config: closed, Option: stripSACK, Files: map[string]string{"data.json": "{\n,"}}, []string{"data.json:2"}},
 		"no such path":  {setup{Config: closed, Args: []string{"--policy", "absent.rego"}}, []string{"absent.rego", "no such file"}},
 		"unknown key":   {setup{Config: closed + "hoks: [forward]"}, []string{"aggfw.yaml:2", "hoks", `"hooks"`}},

@@ -20,7 +20,7 @@ type anomalous struct {
 
 func anomalousSegments() []anomalous {
 	offer := []step{syn(hexMSS, "fd05a660 20")}
-	agreed := append(offer[:1:1], synAck("fd05a660 60"))
+	agreed := []step{offer[0], synAck("fd05a660 60")}
 	return []anomalous{
 		{"length 0", "malformed_options", nil, syn(hexMSS, "0400 0000"), syn(hexMSS, nops(4)), false},
 		{"length 1", "malformed_options", nil, syn(hexMSS, "0401", hexSACK), syn(hexMSS, nops(4)), false},

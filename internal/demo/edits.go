@@ -4,14 +4,12 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"os"
-	"slices"
-	"strings"
 
 	"aggfw/internal/engine"
 	"aggfw/internal/lab"
 	"aggfw/internal/segment"
 	"aggfw/policy"
+	"aggfw/queue"
 )
 
 const resendNotice = `In a user namespace this kernel discards the packets that a gateway has edited, so the demo puts
@@ -23,8 +21,7 @@ them on the link itself, and a watch rule may miss later segments. As root neith
 // has edited. Since 2026 it does not in a user namespace (nfqnl_mangle), and it
 // gives no error, so the only way to know is to try.
 func KernelTakesEdits(ctx context.Context) (takes bool, err error) {
-	ids, _ := os.ReadFile("/proc/self/uid_map") // a kernel without user namespaces has none
-	if len(ids) == 0 || slices.Equal(strings.Fields(string(ids)), []string{"0", "0", "4294967295"}) {
+	if !queue.MayDiscardEdits() {
 		return true, nil
 	}
 	none, err := policy.Load(nil)
