@@ -30,8 +30,9 @@ func main() { os.Exit(execute(os.Args[1:])) }
 func execute(args []string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	// A second signal ends a command that does not heed the first.
-	context.AfterFunc(ctx, stop)
+	// A second Ctrl-C ends a command that does not heed the first. A second
+	// SIGTERM does not, since timeout(1) sends two at once.
+	context.AfterFunc(ctx, func() { signal.Reset(os.Interrupt) })
 
 	root := newRootCommand()
 	root.SetArgs(args)
