@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"os"
 	"os/signal"
@@ -63,7 +64,9 @@ across a restart. "aggfw cleanup" removes it.`,
 			}
 			opts.Config = cfg
 			g, err := gateway.Open(cmd.Context(), opts)
-			if err != nil {
+			if errors.Is(err, context.Canceled) {
+				return nil // stopped while it waited for a bundle
+			} else if err != nil {
 				return err
 			}
 			return g.Run(cmd.Context())
