@@ -9,15 +9,26 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
 
 	"aggfw/internal/admin"
 	"aggfw/internal/ladder"
 )
 
+// The bounds on metrics.listen, which anyone may be able to reach.
+const (
+	maxMonitorConnections = 128
+	maxScrapes            = 8
+)
+
 func listenMonitor(ctx context.Context, address string) (net.Listener, error) {
 	var config net.ListenConfig
-	config.SetMultipathTCP(false)
-	return config.Listen(ctx, "tcp", address)
+	config.SetMultipathTCP(false) // Go's default would have the gateway offer an option of its own
+	listener, err := config.Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	return netutil.LimitListener(listener, maxMonitorConnections), nil
 }
 
 type monitored interface {
@@ -32,7 +43,7 @@ func monitorHandler(g monitored) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector(g.Status), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	// These two do without Status, which takes locks that a stuck worker may hold.
 	mux.Handle("GET /healthz", probe(g.health))
 	mux.Handle("GET /readyz", probe(g.readiness))
