@@ -12,8 +12,6 @@ import (
 	"aggfw/rego/schema"
 )
 
-func init() { commands = append(commands, newCheckCommand) }
-
 func newCheckCommand() *cobra.Command {
 	var configFile string
 	var strict, printSchema bool

@@ -6,8 +6,6 @@ import (
 	"aggfw/queue"
 )
 
-func init() { commands = append(commands, newCleanupCommand) }
-
 func newCleanupCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "cleanup",

@@ -15,8 +15,6 @@ import (
 	"aggfw/internal/lab"
 )
 
-func init() { commands = append(commands, newDemoCommand) }
-
 // demoParentEnv holds the process that gave the demo namespaces of its own.
 const demoParentEnv = "AGGFW_DEMO_PARENT"
 

@@ -6,8 +6,6 @@ import (
 	"aggfw/internal/admin"
 )
 
-func init() { commands = append(commands, newFlowsCommand) }
-
 func newFlowsCommand() *cobra.Command {
 	var (
 		c     control

@@ -10,8 +10,6 @@ import (
 	"aggfw/rego"
 )
 
-func init() { commands = append(commands, newInitCommand) }
-
 func newInitCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "init [FOLDER]",

@@ -60,9 +60,6 @@ func execute(args []string) int {
 	return exitFailure
 }
 
-// commands has the constructor of each subcommand.
-var commands []func() *cobra.Command
-
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "aggfw",
@@ -76,8 +73,11 @@ EDO's extended header or among Inner Space's inner options.`,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	for _, command := range commands {
-		root.AddCommand(command())
-	}
+	root.AddCommand(
+		newRunCommand(), newCleanupCommand(), newDemoCommand(), newProbeCommand(),
+		newInitCommand(), newCheckCommand(), newTestCommand(), newReplayCommand(),
+		newStatusCommand(), newFlowsCommand(), newWatchCommand(), newReloadCommand(),
+		newVersionCommand(), newManCommand(), newCompletionCommand(),
+	)
 	return root
 }

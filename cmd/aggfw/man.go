@@ -7,8 +7,6 @@ import (
 	"github.com/spf13/cobra/doc"
 )
 
-func init() { commands = append(commands, newManCommand, newCompletionCommand) }
-
 func newManCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "man FOLDER",

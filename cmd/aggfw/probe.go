@@ -17,8 +17,6 @@ import (
 	"aggfw/internal/tcpopt"
 )
 
-func init() { commands = append(commands, newProbeCommand) }
-
 type probeCommand struct {
 	output               control
 	configFile, listen   string

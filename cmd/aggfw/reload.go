@@ -2,8 +2,6 @@ package main
 
 import "github.com/spf13/cobra"
 
-func init() { commands = append(commands, newReloadCommand) }
-
 func newReloadCommand() *cobra.Command {
 	var c control
 	cmd := &cobra.Command{

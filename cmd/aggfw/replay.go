@@ -19,8 +19,6 @@ import (
 	"aggfw/policy"
 )
 
-func init() { commands = append(commands, newReplayCommand) }
-
 type replayCommand struct {
 	replay.Options
 	configFile, write string

@@ -13,8 +13,6 @@ import (
 	"aggfw/internal/gateway"
 )
 
-func init() { commands = append(commands, newRunCommand) }
-
 func newRunCommand() *cobra.Command {
 	var (
 		configFile, socket string

@@ -12,8 +12,6 @@ import (
 	"aggfw/policy"
 )
 
-func init() { commands = append(commands, newTestCommand) }
-
 func newTestCommand() *cobra.Command {
 	var opts regotest.Options
 	cmd := &cobra.Command{

@@ -13,8 +13,6 @@ import (
 // version is set by the Makefile.
 var version string
 
-func init() { commands = append(commands, newVersionCommand) }
-
 func newVersionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "version",

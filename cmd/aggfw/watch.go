@@ -11,8 +11,6 @@ import (
 	"aggfw/internal/admin"
 )
 
-func init() { commands = append(commands, newWatchCommand) }
-
 func newWatchCommand() *cobra.Command {
 	var (
 		c     control
