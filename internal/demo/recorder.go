@@ -103,7 +103,7 @@ func (r *recorder) sightings() []sighting {
 			if s.Parse(p.Data) != nil {
 				continue
 			}
-			if phaseOf(s.Flags) == tcpopt.PhaseSYN {
+			if engine.PhaseOf(s.Flags) == tcpopt.PhaseSYN {
 				clients[s.Src] = true
 			}
 			if clients[s.Src] || clients[s.Dst] {

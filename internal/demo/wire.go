@@ -2,6 +2,7 @@ package demo
 
 import (
 	"aggfw/internal/edo"
+	"aggfw/internal/engine"
 	"aggfw/internal/inspace"
 	"aggfw/internal/ladder"
 	"aggfw/internal/segment"
@@ -14,18 +15,8 @@ var (
 	magic   = inspace.Magic{A: catalog.MagicA, B: catalog.MagicB}
 )
 
-func phaseOf(flags segment.Flags) tcpopt.Phase {
-	switch {
-	case flags.Has(segment.SYN | segment.ACK):
-		return tcpopt.PhaseSYNACK
-	case flags.Has(segment.SYN):
-		return tcpopt.PhaseSYN
-	}
-	return tcpopt.PhaseACK
-}
-
 func labelOf(s *segment.Segment) string {
-	label := ladder.Label(phaseOf(s.Flags))
+	label := ladder.Label(engine.PhaseOf(s.Flags))
 	switch _, upgraded := opening(s); {
 	case s.Flags.Has(segment.RST):
 		return "RST"
@@ -44,7 +35,7 @@ func opening(s *segment.Segment) (inspace.Opening, bool) {
 
 // legOf reads a segment's options from its bytes, with those beyond the Data Offset.
 func legOf(s *segment.Segment) ladder.Leg {
-	leg := ladder.Observed(catalog, phaseOf(s.Flags), s.Options())
+	leg := ladder.Observed(catalog, engine.PhaseOf(s.Flags), s.Options())
 	leg.Payload = len(s.Data())
 	add := func(list []byte, form tcpopt.Form) {
 		for _, o := range optionsIn(list, form) {

@@ -123,7 +123,7 @@ func (e *Engine) Judge(p *Packet) *Result {
 // judgeUnreadable deals with a packet that has no options to speak of.
 func (e *Engine) judgeUnreadable() {
 	e.result.Input.Anomalies.Add(tcpopt.BadHeader)
-	e.describe(phaseOf(e.seg.Flags), e.guessSender())
+	e.describe(PhaseOf(e.seg.Flags), e.guessSender())
 	if e.seg.Src.IsValid() {
 		e.ask()
 	} else {

@@ -10,7 +10,8 @@ import (
 // defaultMTU stands in when neither interface is known.
 const defaultMTU = 1500
 
-func phaseOf(flags segment.Flags) tcpopt.Phase {
+// PhaseOf returns the phase of a segment with these flags.
+func PhaseOf(flags segment.Flags) tcpopt.Phase {
 	switch {
 	case flags.Has(segment.SYN | segment.ACK):
 		return tcpopt.PhaseSYNACK
@@ -23,7 +24,7 @@ func phaseOf(flags segment.Flags) tcpopt.Phase {
 // lookUp finds the segment's flow, if it has one.
 func (e *Engine) lookUp() {
 	seg := &e.seg
-	phase, from := phaseOf(seg.Flags), e.guessSender()
+	phase, from := PhaseOf(seg.Flags), e.guessSender()
 	switch phase {
 	case tcpopt.PhaseSYN:
 		key := state.NewKey(seg.Src, seg.Dst)
@@ -48,7 +49,7 @@ func (e *Engine) lookUp() {
 // guessSender tells the sender from the segment alone. After the handshake it
 // can only take the end with the lower port for the server.
 func (e *Engine) guessSender() tcpopt.Side {
-	switch phase := phaseOf(e.seg.Flags); {
+	switch phase := PhaseOf(e.seg.Flags); {
 	case phase == tcpopt.PhaseSYNACK, phase == tcpopt.PhaseACK && e.seg.Src.Port() < e.seg.Dst.Port():
 		return tcpopt.Server
 	default:
