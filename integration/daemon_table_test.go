@@ -156,6 +156,7 @@ func TestDaemonSurvivesTheKernelDiscardingItsQueue(t *testing.T) {
 
 func TestDaemonAdoptsASavedRuleset(t *testing.T) {
 	n, g := guarded(t, setup{Option: daemonRule, Config: daemonClosed + "hooks: [forward, input, output]\nqueue: {first: 7, workers: 3}"})
+	n.scriptUpgraded() // it leaves an element in the table's set
 	saved, native := nftOn(t, n.Gateway, "list ruleset"), g.status().Steering == "native"
 	g.stop()
 	if !native { // nft cannot load the xtables target, whichever way it prints it
@@ -167,7 +168,8 @@ func TestDaemonAdoptsASavedRuleset(t *testing.T) {
 	// The machine boots, and the failure mode holds before any gateway has run.
 	booted := newNetwork(t, lab.ChainConfig{})
 	nftOn(t, booted.Gateway, "-f", file)
-	if got := nftOn(t, booted.Gateway, "list ruleset"); got != saved {
+	expiry := regexp.MustCompile(`expires \w+`)
+	if got := nftOn(t, booted.Gateway, "list ruleset"); !expiry.MatchString(got) || expiry.ReplaceAllString(got, "") != expiry.ReplaceAllString(saved, "") {
 		t.Errorf("saved\n%s\nbut loaded\n%s", saved, got)
 	}
 	v := booted.volley()

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"aggfw/internal/admin"
+	"github.com/vishvananda/netlink"
+
 	"aggfw/internal/lab"
 	"aggfw/internal/peer"
 	"aggfw/internal/testenv"
@@ -472,20 +474,30 @@ func TestInnerSpaceIsFollowedWithAnInnerWindowScale(t *testing.T) {
 	expectEachJudgedOnce(p, g, 700)
 }
 
-// A receiver whose window scale was an inner option accepts far more than
-// conntrack expects. Unless it is liberal, such a segment loses its connection's
-// labels and is not queued.
-func TestLiberalConntrackKeepsFarSegmentsInSight(t *testing.T) {
+// A segment has its connection's labels only while conntrack goes along with it.
+func TestInnerOptionsAreJudgedWhereConntrackLosesTheConnection(t *testing.T) {
 	t.Parallel()
 	n, _ := guarded(t, setup{Option: banMPTCP})
-	check(t, n.Gateway.Sysctl("net.netfilter.nf_conntrack_tcp_be_liberal=1"))
+	const scaled, frame = "b7e15a9d 00000006 6c3e0000 03030701", 200_000
 	bothFamilies(t, func(t *testing.T, f lab.Family) {
-		const scaled, frame = "b7e15a9d 00000006 6c3e0000 03030701", 200_000
-		client, server := n.in(t).script(f)
-		client.pass(syn().beyond(scaled))
-		server.pass(synAck().at(0, 17).beyond(scaled))
-		client.pass(ack().at(17, 17).beyond("00000002 00030d40")) // a jumbo frame
-		client.send(ack().at(25+frame, 17).beyond("00000005", hexMPTCP))
-		server.expectReset()
+		open := func(t *testing.T) (client, server *actor) {
+			client, server = n.in(t).script(f)
+			client.pass(syn().beyond(scaled))
+			server.pass(synAck().at(0, 17).beyond(scaled))
+			return client, server
+		}
+		// The receiver's window scale was an inner option, which conntrack cannot see.
+		t.Run("beyond the window that it knows", func(t *testing.T) {
+			client, server := open(t)
+			client.pass(ack().at(17, 17).beyond("00000002 00030d40")) // a jumbo frame
+			client.send(ack().at(25+frame, 17).beyond("00000005", hexMPTCP))
+			server.expectReset()
+		})
+		t.Run("after it forgot", func(t *testing.T) {
+			client, server := open(t)
+			check(t, n.Gateway.Do(func() error { return netlink.ConntrackTableFlush(netlink.ConntrackTable) }))
+			client.send(ack().at(17, 17).beyond("00000005", hexMPTCP))
+			server.expectReset()
+		})
 	})
 }

@@ -91,6 +91,30 @@ func setLabel(label uint8) []expr.Any {
 	}
 }
 
+// ct state established
+func isEstablished(op expr.CmpOp) []expr.Any {
+	return []expr.Any{&expr.Ct{Key: expr.CtKeySTATE, Register: reg}, compare(op, native32(expr.CtStateBitESTABLISHED))}
+}
+
+// tcp sport ... tcp dport ...
+func eachPort(then expr.Any) []expr.Any {
+	words := isTCP(expr.CmpOpEq)
+	for _, offset := range []uint32{0, 2} {
+		words = append(words, &expr.Payload{DestRegister: reg, Base: expr.PayloadBaseTransportHeader, Offset: offset, Len: 2}, then)
+	}
+	return words
+}
+
+// tcp sport @SET tcp dport @SET
+func portsIn(set *nftables.Set) []expr.Any {
+	return eachPort(&expr.Lookup{SourceRegister: reg, SetName: set.Name, SetID: set.ID})
+}
+
+// update @SET { tcp sport } update @SET { tcp dport }
+func addPorts(set *nftables.Set) []expr.Any {
+	return eachPort(&expr.Dynset{SrcRegKey: reg, SetName: set.Name, SetID: set.ID, Operation: unix.NFT_DYNSET_OP_UPDATE})
+}
+
 // symhash mod N vmap. The keys are big-endian because the library labels those of
 // an anonymous map so, and nft would save any others as numbers that never match.
 func byConnection(n int, targets *nftables.Set) []expr.Any {

@@ -255,6 +255,16 @@ func (p *probes) syns(ports ...uint16) {
 	}
 }
 
+// answer sends the SYN-ACK for a port's SYN, and waits until it is through.
+func (p *probes) answer(port uint16) {
+	p.t.Helper()
+	check(p.t, p.Client.Mute(port))
+	s := p.spec(port, segment.SYN|segment.ACK)
+	s.Src, s.Dst, s.Seq, s.Ack = s.Dst, s.Src, 0, probeISN+1
+	check(p.t, p.Server.Ifaces[0].Send(s.Append(nil)))
+	p.arrived()
+}
+
 func received(tap *lab.Tap) (segments []*segment.Segment) {
 	for _, packet := range tap.Packets() {
 		if !packet.Sent {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -26,6 +27,14 @@ const (
 	flagRST = 0x04
 
 	loopbackIndex = 1 // in every network namespace
+
+	// A segment that conntrack takes for invalid, or picks up anew, has no labels.
+	// It takes honest Inner Space data for invalid when the window scale was an
+	// inner option. So the ports of followed connections are also kept in a set.
+	// Unlike one of addresses it cannot fill up, and a chance match only queues a
+	// segment in vain. Expired ports count until they are swept.
+	followedRoom = 2 << 16
+	followedFor  = 5 * 24 * time.Hour // as long as conntrack keeps an idle connection
 )
 
 // A chain is one chain of the table, with its rules.
@@ -45,10 +54,16 @@ type ruleset struct {
 	// spread maps a connection's hash to the chain of its queue.
 	spread  *nftables.Set
 	targets []nftables.SetElement
+	// followed is filled by the rules, and outlives them.
+	followed *nftables.Set
 }
 
 func newRuleset(cfg Config, table *nftables.Table, steering Steering) *ruleset {
 	r := &ruleset{cfg: cfg, mark: markField(cfg.MarkBit), table: table}
+	r.followed = &nftables.Set{
+		Table: table, ID: 2, Name: "followed", KeyType: nftables.TypeInetService,
+		Dynamic: true, HasTimeout: true, Timeout: followedFor, Size: followedRoom,
+	}
 	if cfg.Forward {
 		r.addHook("forward", nftables.ChainHookForward)
 	}
@@ -91,6 +106,7 @@ func (r *ruleset) addHook(name string, hook *nftables.ChainHook) {
 		first.add(hasOption(kind), goTo("judge"))
 	}
 	first.add(r.labelled(labelWatch), goTo("watched"))
+	first.add(isEstablished(expr.CmpOpNeq), portsIn(r.followed), goTo("judge"))
 
 	second := r.baseChain(name+"_judged", hook, r.cfg.Priority+1)
 	second.add(markIs(expr.CmpOpNeq, r.mark.mask(), 0), isTCP(expr.CmpOpEq), goTo("obey"))
@@ -111,6 +127,7 @@ func (r *ruleset) addWatched() {
 	watched.add(goTo("judge"))
 
 	followed := r.chain("followed")
+	followed.add(r.noteFollowed())
 	followed.add(r.labelled(labelAgain), r.send(signalFollowed))
 	followed.add(r.labelled(labelReleased), verdict(expr.VerdictReturn, ""))
 	followed.add(r.send(signalFollowed))
@@ -143,10 +160,17 @@ func (r *ruleset) addJudge(steering Steering) {
 func (r *ruleset) addObey() {
 	obey := r.chain("obey")
 	obey.add(r.signalled(signalReject), r.send(signalNone), rejectWithReset())
+	obey.add(r.signalled(signalFollow), r.noteFollowed())
 	obey.add(r.signalled(signalFollow), r.label(labelFollow), r.send(signalWatch))
 	obey.add(r.signalled(signalWatch), r.label(labelWatch), r.labelled(labelReleased), r.label(labelAgain))
 	obey.add(r.signalled(signalRelease), r.label(labelReleased))
 	obey.add(r.send(signalNone))
+}
+
+// noteFollowed waits for conntrack to have seen both directions. Otherwise a few
+// SYNs would have a gateway that sees only one queue all its traffic.
+func (r *ruleset) noteFollowed() []expr.Any {
+	return append(isEstablished(expr.CmpOpEq), addPorts(r.followed)...)
 }
 
 func (r *ruleset) signalled(s signal) []expr.Any {

@@ -72,13 +72,9 @@ func TestAWatchAfterAReleaseIsNotLost(t *testing.T) {
 		check(t, r.Client.Ifaces[0].Send(spec.Append(nil)))
 		p.arrived()
 	}
-	check(t, r.Client.Mute(1))
 	p.syns(1)
 	p.arrived()
-	answer := p.spec(1, segment.SYN|segment.ACK)
-	answer.Src, answer.Dst, answer.Seq, answer.Ack = answer.Dst, answer.Src, 0, probeISN+1
-	check(t, r.Server.Ifaces[0].Send(answer.Append(nil)))
-	p.arrived()
+	p.answer(1)
 
 	send("release")
 	send("unseen")
@@ -103,6 +99,37 @@ func TestAFollowOutlivesTheProcessAndLeavesNoMark(t *testing.T) {
 	say(t, client, server, "again")
 	if got := seen.take(); !slices.Contains(got, "again*") {
 		t.Errorf("the next run saw %q", got)
+	}
+}
+
+func TestInvalidSegmentsAreQueuedOnlyOnAFollowedConnection(t *testing.T) {
+	for name, c := range map[string]struct {
+		onSYN    Steer
+		answered bool
+		seen     []string
+	}{
+		"ordinary":           {AsBefore, true, nil},
+		"followed":           {Follow, true, []string{"invalid"}},
+		"one direction only": {Follow, false, nil},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var seen log[string]
+			r := newRig(t).open(testConfig(), obedient(&seen, c.onSYN)).run()
+			p := r.probes(lab.IPv4)
+			p.syns(1)
+			if p.arrived(); c.answered {
+				p.answer(1)
+			}
+			check(t, r.stop())
+			r.open(testConfig(), obedient(&seen, AsBefore)).run()
+
+			spec := p.spec(1, segment.FIN) // without ACK
+			spec.Data = []byte("invalid")
+			check(t, r.Client.Ifaces[0].Send(spec.Append(nil)))
+			if p.arrived(); !slices.Equal(seen.take(), c.seen) {
+				t.Errorf("want the handler to see %q", c.seen)
+			}
+		})
 	}
 }
 

@@ -132,7 +132,7 @@ func (t *table) transact(makeRoom func() error, rules *ruleset) error {
 	for _, c := range rules.chains {
 		t.nft.AddChain(&c.Chain)
 	}
-	if err := t.nft.AddSet(rules.spread, rules.targets); err != nil {
+	if err := errors.Join(t.nft.AddSet(rules.spread, rules.targets), t.nft.AddSet(rules.followed, nil)); err != nil {
 		return err
 	}
 	for _, c := range rules.chains {
@@ -144,7 +144,8 @@ func (t *table) transact(makeRoom func() error, rules *ruleset) error {
 	return t.nft.Flush()
 }
 
-// emptyInPlace asks for the removal of all but the chains that rules has too.
+// emptyInPlace asks for the removal of all but the chains and the set that rules
+// has too.
 func (t *table) emptyInPlace(rules *ruleset) error {
 	old, err := t.find()
 	if old == nil {
@@ -162,7 +163,7 @@ func (t *table) emptyInPlace(rules *ruleset) error {
 	}
 	t.nft.FlushTable(t.id)
 	for _, s := range sets {
-		if !s.Anonymous {
+		if !s.Anonymous && s.Name != rules.followed.Name {
 			t.nft.DelSet(s)
 		}
 	}

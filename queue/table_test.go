@@ -33,6 +33,7 @@ func TestEveryEditOfTheTableIsUndoneAndCounted(t *testing.T) {
 		"rename chain inet aggfw judge other",
 		"add chain inet aggfw extra { type filter hook forward priority 0; policy drop; }",
 		"add map inet aggfw m { type mark : verdict; elements = { 1 : goto watched } }",
+		"flush table inet aggfw; delete set inet aggfw followed; add set inet aggfw followed { type ipv4_addr; }",
 		"add counter inet aggfw c",
 		"add rule inet aggfw forward jump { drop; }",
 		"delete table inet aggfw; add table inet aggfw; add chain inet aggfw forward { type filter hook input priority 5; }",
