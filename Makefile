@@ -71,4 +71,4 @@ $(TOOLS)/nfpm:
 clean:
 	rm -rf bin dist
 
--include deploy/package.mk
+include deploy/package.mk
