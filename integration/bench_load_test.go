@@ -33,70 +33,75 @@ func uninterrupted(call func() error) error {
 	}
 }
 
-func (p *benchPath) serverAddr() *unix.SockaddrInet4 {
-	return &unix.SockaddrInet4{Addr: p.Server.Addr(lab.IPv4).As4(), Port: benchPort}
+func (p *benchPath) serverAddr(port int) *unix.SockaddrInet4 {
+	return &unix.SockaddrInet4{Addr: p.Server.Addr(lab.IPv4).As4(), Port: port}
 }
 
-// serve accepts and closes connections until the test ends, and checks what each
-// one negotiated.
-func (p *benchPath) serve() {
-	var fd int
-	check(p.tb, p.Server.Do(func() (err error) {
-		fd, err = unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-		return errors.Join(err, unix.Bind(fd, p.serverAddr()), unix.Listen(fd, 4096))
-	}))
-	var accepted, wrong int
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		for {
-			conn, _, err := unix.Accept(fd)
-			if errors.Is(err, unix.EINVAL) { // it was shut down
-				return
-			} else if err != nil {
-				continue
-			}
-			const timestamps, sack = 1, 2
-			info, err := unix.GetsockoptTCPInfo(conn, unix.IPPROTO_TCP, unix.TCP_INFO)
-			if accepted++; err != nil || p.want != (benchOutcome{info.Options&sack != 0, info.Options&timestamps != 0, info.Snd_mss <= benchClamp}) {
-				wrong++
-			}
-			unix.Close(conn)
-		}
-	}()
-	p.tb.Cleanup(func() {
-		check(p.tb, unix.Shutdown(fd, unix.SHUT_RDWR))
-		<-done
-		unix.Close(fd)
-		if wrong != 0 {
-			p.tb.Errorf("%s: %d of %d connections did not show %+v", p.name, wrong, accepted, p.want)
-		}
-	})
+// A benchClient has a listener to itself, and does the server's part too: a thread
+// for that would fall behind, and a full backlog costs a client a whole second.
+type benchClient struct {
+	to       *unix.SockaddrInet4
+	listener int
 }
 
-// connectOnce connects and resets, from a thread that is on the client.
-func (p *benchPath) connectOnce(to *unix.SockaddrInet4) (time.Duration, error) {
+func (p *benchPath) addClients() {
+	for i := range benchClients {
+		c := benchClient{to: p.serverAddr(benchPort + i)}
+		check(p.tb, p.Server.Do(func() (err error) {
+			c.listener, err = unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+			return errors.Join(err, unix.Bind(c.listener, c.to), unix.Listen(c.listener, 16),
+				unix.SetsockoptTimeval(c.listener, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 10}))
+		}))
+		p.tb.Cleanup(func() { unix.Close(c.listener) })
+		p.clients = append(p.clients, c)
+	}
+}
+
+// connectOnce connects, checks what was negotiated, and resets. Its thread must
+// be on the client.
+func (p *benchPath) connectOnce(c benchClient) (time.Duration, error) {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return 0, err
 	}
-	defer unix.Close(fd)
 	start := time.Now()
-	if err := uninterrupted(func() error { return unix.Connect(fd, to) }); err != nil {
-		return 0, fmt.Errorf("%s: connect: %w", p.name, err)
+	err = uninterrupted(func() error { return unix.Connect(fd, c.to) })
+	took := time.Since(start)
+	var accepted int
+	if err == nil {
+		err = uninterrupted(func() (err error) { accepted, _, err = unix.Accept(c.listener); return err })
 	}
-	return time.Since(start), unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+	if err == nil {
+		defer unix.Close(accepted)
+		err = p.want.check(accepted)
+	}
+	if err = errors.Join(err, unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1}), unix.Close(fd)); err != nil {
+		return 0, fmt.Errorf("%s: %w", p.name, err)
+	}
+	return took, nil
+}
+
+func (want benchOutcome) check(fd int) error {
+	info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+	if err != nil {
+		return err
+	}
+	const timestamps, sack = 1, 2
+	if got := (benchOutcome{info.Options&sack != 0, info.Options&timestamps != 0, info.Snd_mss <= benchClamp}); got != want {
+		return fmt.Errorf("a connection shows %+v, want %+v", got, want)
+	}
+	return nil
 }
 
 func (p *benchPath) connectionRate(length time.Duration) float64 {
 	var made atomic.Int64
 	var clients errgroup.Group
 	start := time.Now()
-	for range benchClients {
+	for _, c := range p.clients {
 		clients.Go(func() error {
 			return p.Client.Do(func() error {
-				for to := p.serverAddr(); time.Since(start) < length; made.Add(1) {
-					if _, err := p.connectOnce(to); err != nil {
+				for ; time.Since(start) < length; made.Add(1) {
+					if _, err := p.connectOnce(c); err != nil {
 						return err
 					}
 				}
@@ -111,8 +116,8 @@ func (p *benchPath) connectionRate(length time.Duration) float64 {
 // connectTimes returns the µs that each of n connections took.
 func (p *benchPath) connectTimes(n int) (times []float64) {
 	check(p.tb, p.Client.Do(func() error {
-		for to := p.serverAddr(); len(times) < n; {
-			took, err := p.connectOnce(to)
+		for len(times) < n {
+			took, err := p.connectOnce(p.clients[0])
 			if err != nil {
 				return err
 			}
@@ -185,7 +190,7 @@ func (s *benchSYNs) rate(n, addresses int) float64 {
 		true:  testenv.Hex("02040578 0101 01010101010101010101 01 030307"),
 	}
 	spec := segment.Spec{Dst: netip.AddrPortFrom(s.Server.Addr(lab.IPv4), benchPort), Flags: segment.SYN, Options: offer}
-	to, packet, arrived := s.serverAddr(), []byte{}, make([]byte, 128)
+	to, packet, arrived := s.serverAddr(benchPort), []byte{}, make([]byte, 128)
 	start := time.Now()
 	for sent, received := 0, 0; received < n; {
 		if sent < n && sent-received < underWay {

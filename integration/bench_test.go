@@ -37,7 +37,8 @@ strip contains "no timestamps from guests" if {
 
 rewrite contains {"value": 1400} if {
 	input.option.name == "mss"
-	input.server.port == 8080
+	input.server.port >= 8080
+	input.server.port < 8096
 }`
 	benchConfig = "on_failure: closed\nmetrics: {listen: '127.0.0.1:9464'}\n"
 )
@@ -60,8 +61,9 @@ func benchIsGuest(n int) bool { return n%128 < 64 && n < 128*999 }
 // A path is a network with one way of forwarding on its gateway.
 type benchPath struct {
 	*network
-	name string
-	want benchOutcome
+	name    string
+	want    benchOutcome
+	clients []benchClient
 }
 
 // A benchOutcome is what the server's socket shows of the handshake.
@@ -75,8 +77,8 @@ func newBenchPath(t *testing.T, name string, want benchOutcome, rules string) *b
 	check(t, n.Client.Sysctl("net.ipv4.ip_local_port_range=10000 60000"))
 	// Every path has the rule that turns conntrack on in a real firewall.
 	runOn(t, n.Gateway, testenv.Tool(t, "nft"), `table inet filter { chain forward { type filter hook forward priority 0;
-		ct state established accept; `+rules+"\n}; }")
-	return &benchPath{n, name, want}
+		`+rules+"\nct state established accept; }; }")
+	return &benchPath{network: n, name: name, want: want}
 }
 
 func benchAggfw(t *testing.T, config string) (*benchPath, *gateway) {
@@ -145,7 +147,7 @@ func TestBenchConnections(t *testing.T) {
 		gatewayPath,
 	}
 	for _, p := range paths {
-		p.serve()
+		p.addClients()
 	}
 
 	t.Run("rate", func(*testing.T) {
