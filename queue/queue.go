@@ -4,7 +4,7 @@
 // A packet meets these parts, each in the file of its name:
 //
 //	rules   the first chain of its hook picks it, and a queue for its connection
-//	socket  it is read in a batch with the others that wait
+//	reader  it is read in a batch with the others that wait
 //	worker  a Handler judges it
 //	socket  its verdict goes back, with those of its batch, in one write
 //	rules   the second chain acts on the signal that the verdict left in its mark
@@ -49,7 +49,8 @@ type Queue struct {
 
 // Open binds the queues, then installs the table or adopts the one that is
 // there. Packets wait from then on until Run. There is one handler for each
-// worker. If Open fails it has changed nothing.
+// worker. If Open fails it has changed nothing. The workers answer sooner when
+// GOMAXPROCS is above their number.
 func Open(cfg Config, handlers []Handler) (*Queue, error) {
 	if err := cfg.check(len(handlers)); err != nil {
 		return nil, err

@@ -67,7 +67,7 @@ func (w *worker) rescue(handBack chan<- struct{}) {
 	// A log that blocks may be the very cause.
 	go w.cfg.Logger.Error("a worker is stuck; on_failure decides its packets until it is back", "queue", w.number, "after", w.cfg.StuckAfter)
 	const headOnly = 64
-	r := newReader(w.socket, make([]byte, batchSize*headOnly))
+	r := newReader(w.socket, make([]byte, batchSize*headOnly), false)
 	for {
 		shut := w.shut.Load()
 		n, err := r.read(false)

@@ -4,7 +4,8 @@ import (
 	"errors"
 	"math"
 	"os"
-	"syscall"
+	"sync"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -12,10 +13,6 @@ import (
 )
 
 const (
-	// batchSize is the most packets that one read takes.
-	batchSize = 32
-	// slotSize holds the longest packet and the attributes around it.
-	slotSize = 68 << 10
 	// packetCost is about what a handshake segment takes of a socket's buffer.
 	packetCost = 1280
 	// maxWrite is far more than the verdicts of a batch, unless they carry long
@@ -28,33 +25,58 @@ const (
 // Its receive buffer is what bounds the queue. The kernel counts overruns of a
 // buffer for the socket's owner to see, whether it then drops the packet or lets
 // it pass. Overruns of a queue's length it shows only to root, and only the drops.
+//
+// It blocks, and so stays out of Go's poller, whose wake-ups would cost a packet
+// more than judging it does.
 type queueSocket struct {
-	file *os.File
-	raw  syscall.RawConn
+	fd   int
 	port uint32
+
+	closed atomic.Bool
+	inUse  sync.RWMutex // read-locked for each call on fd
 }
 
 func openSocket(length uint32) (*queueSocket, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_NETFILTER)
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_NETFILTER)
 	if err != nil {
 		return nil, os.NewSyscallError("socket", err)
 	}
-	s := &queueSocket{file: os.NewFile(uintptr(fd), "nfqueue")}
-	s.raw, err = s.file.SyscallConn()
-	err = errors.Join(err,
+	err = errors.Join(
 		unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK}),
 		// Otherwise one overrun has the kernel refuse all packets until the buffer is empty.
 		unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_NO_ENOBUFS, 1),
 		unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_CAP_ACK, 1),
+		unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(eagerFor)))),
 		setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, int64(length)*packetCost),
 		setBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, 4*maxWrite))
 	address, nameErr := unix.Getsockname(fd)
 	if err = errors.Join(err, nameErr); err != nil {
-		s.file.Close()
+		unix.Close(fd)
 		return nil, err
 	}
-	s.port = address.(*unix.SockaddrNetlink).Pid
-	return s, nil
+	return &queueSocket{fd: fd, port: address.(*unix.SockaddrNetlink).Pid}, nil
+}
+
+// Close waits for the calls under way, and then unbinds the queue.
+func (s *queueSocket) Close() error {
+	if s.closed.Swap(true) {
+		return nil
+	}
+	// The acknowledgement wakes the reader. If it finds no room, none is asleep.
+	_, err := unix.Write(s.fd, finish(appendHeader(nil, unix.NLMSG_NOOP, unix.NLM_F_ACK), 0))
+	s.inUse.Lock()
+	defer s.inUse.Unlock()
+	return errors.Join(err, unix.Close(s.fd))
+}
+
+// use makes a call on the descriptor, unless the socket is closed.
+func (s *queueSocket) use(call func(fd uintptr) unix.Errno) unix.Errno {
+	s.inUse.RLock()
+	defer s.inUse.RUnlock()
+	if s.closed.Load() {
+		return unix.EBADF
+	}
+	return call(uintptr(s.fd))
 }
 
 // setBuffer settles for the system's limit where it may not pass it, as in a user
@@ -76,92 +98,31 @@ type usage struct {
 func (s *queueSocket) usage() (u usage, ok bool) {
 	var info [unix.SK_MEMINFO_VARS]uint32
 	size := uint32(unsafe.Sizeof(info))
-	_ = s.raw.Control(func(fd uintptr) {
+	errno := s.use(func(fd uintptr) unix.Errno {
 		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_MEMINFO,
 			uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
-		ok = errno == 0
+		return errno
 	})
 	return usage{
 		waiting:  (info[unix.SK_MEMINFO_RMEM_ALLOC] + packetCost - 1) / packetCost,
 		room:     info[unix.SK_MEMINFO_RCVBUF] / packetCost,
 		overruns: info[unix.SK_MEMINFO_DROPS],
-	}, ok
+	}, errno == 0
 }
 
 // write sends messages. The kernel has acted on them when it returns.
 func (s *queueSocket) write(messages []byte) error {
 	const patience = 100
 	for try := 0; ; try++ {
-		_, err := s.file.Write(messages)
-		if try == patience || !errors.Is(err, unix.ENOBUFS) && !errors.Is(err, unix.ENOMEM) {
-			return err
+		errno := s.use(func(fd uintptr) unix.Errno {
+			_, _, errno := unix.RawSyscall(unix.SYS_WRITE, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)))
+			return errno
+		})
+		if errno == 0 {
+			return nil
+		} else if try == patience || errno != unix.ENOBUFS && errno != unix.ENOMEM {
+			return os.NewSyscallError("write", errno)
 		}
 		time.Sleep(time.Millisecond) // the kernel is short of memory
 	}
-}
-
-// mmsghdr is the kernel's struct of that name.
-type mmsghdr struct {
-	header unix.Msghdr
-	length uint32
-}
-
-// A reader takes many messages from a socket in one system call.
-type reader struct {
-	socket  *queueSocket
-	size    int
-	slots   []byte
-	vectors [batchSize]unix.Iovec
-	headers [batchSize]mmsghdr
-
-	// The arguments and results of receive, which is made once for all calls.
-	receive func(fd uintptr) bool
-	wait    bool
-	count   int
-	errno   unix.Errno
-}
-
-// newReader returns a reader that cuts each message to fit its share of slots.
-func newReader(s *queueSocket, slots []byte) *reader {
-	r := &reader{socket: s, slots: slots, size: len(slots) / batchSize}
-	for i := range r.headers {
-		r.vectors[i].Base = &slots[i*r.size]
-		r.vectors[i].SetLen(r.size)
-		r.headers[i].header.Iov = &r.vectors[i]
-		r.headers[i].header.SetIovlen(1)
-	}
-	r.receive = func(fd uintptr) bool {
-		for {
-			n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.headers)), batchSize, unix.MSG_DONTWAIT, 0, 0)
-			switch errno {
-			case 0:
-				r.count = int(n)
-			case unix.EINTR, unix.ENOBUFS:
-				continue
-			case unix.EAGAIN:
-				return !r.wait
-			default:
-				r.errno = errno
-			}
-			return true
-		}
-	}
-	return r
-}
-
-// read takes what is there, never waiting for more than the first message, and
-// for that only if asked. It returns their number.
-func (r *reader) read(wait bool) (int, error) {
-	r.wait, r.count, r.errno = wait, 0, 0
-	if err := r.socket.raw.Read(r.receive); err != nil {
-		return 0, err
-	} else if r.errno != 0 {
-		return 0, os.NewSyscallError("recvmmsg", r.errno)
-	}
-	return r.count, nil
-}
-
-// message returns one of those last read. The kernel sends each on its own.
-func (r *reader) message(i int) []byte {
-	return r.slots[i*r.size:][:r.headers[i].length]
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"runtime"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
@@ -95,10 +96,11 @@ func (w *worker) bind() error {
 	// Outside the heap, only the pages that packets touch cost memory.
 	slots, err := unix.Mmap(-1, 0, batchSize*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
-		return errors.Join(err, w.socket.file.Close())
+		return errors.Join(err, w.socket.Close())
 	}
 	_ = unix.Madvise(slots, unix.MADV_NOHUGEPAGE) // a kernel that refuses has none
-	nf.Con = netlink.NewConn(&batcher{w: w, reader: newReader(w.socket, slots)}, w.socket.port)
+	eager := runtime.GOMAXPROCS(0) > w.cfg.Workers
+	nf.Con = netlink.NewConn(&batcher{w: w, reader: newReader(w.socket, slots, eager)}, w.socket.port)
 
 	ctx, cancel := context.WithCancel(context.Background())
 	w.cancel = func() {
@@ -121,7 +123,7 @@ func (w *worker) bind() error {
 // Close unbinds the queue. The kernel drops the packets that are still in it.
 func (w *worker) Close() error {
 	w.stats() // the last reading of the socket
-	err := w.socket.file.Close()
+	err := w.socket.Close()
 	w.start()
 	w.cancel()
 	return err

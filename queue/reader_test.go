@@ -1,0 +1,41 @@
+package queue
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+func TestCloseEndsAReadThatWaits(t *testing.T) {
+	for _, eager := range []bool{false, true} {
+		t.Run(fmt.Sprintf("eager=%t", eager), func(t *testing.T) {
+			var s *queueSocket
+			check(t, newRig(t).gateway.Do(func() (err error) { s, err = openSocket(16); return err }))
+			ended := make(chan error)
+			go func() {
+				r := newReader(s, make([]byte, batchSize*64), eager)
+				for {
+					if _, err := r.read(true); err != nil {
+						ended <- err
+						return
+					}
+				}
+			}()
+			eventually(t, "the reader to sleep", func() bool {
+				stacks := make([]byte, 1<<20)
+				return strings.Contains(string(stacks[:runtime.Stack(stacks, true)]), "unix.Poll(")
+			})
+			check(t, s.Close())
+			if err := <-ended; !errors.Is(err, unix.EBADF) {
+				t.Errorf("the read ended with %v", err)
+			}
+			if err := s.write(shutMessage(100)); !errors.Is(err, unix.EBADF) {
+				t.Errorf("a write after Close gave %v", err)
+			}
+		})
+	}
+}
