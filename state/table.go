@@ -16,6 +16,10 @@ type Limits struct {
 	// each until it closes or has been quiet for ConnectionTimeout.
 	Connections       int
 	ConnectionTimeout time.Duration
+	// Permanent is for a table that lasts as long as its process: its flows lie
+	// outside Go's heap, and are never freed. Garbage may grow as large as the
+	// heap, so a table there costs twice its size.
+	Permanent bool
 }
 
 // Stats describe a Table.
@@ -48,11 +52,8 @@ type list struct {
 	len            int
 }
 
-const (
-	chunkLen = 256
-	// A handshake that is evicted sooner than this may well be answered yet.
-	pressureAge = int64(10 * time.Second)
-)
+// A handshake that is evicted sooner than this may well be answered yet.
+const pressureAge = int64(10 * time.Second)
 
 // A Table holds flows. It takes memory as it fills, and is not safe for
 // concurrent use. A *Flow stays valid until the next call that takes a time or
@@ -62,7 +63,7 @@ type Table struct {
 	forget  func(*Flow)
 	seed    maphash.Seed
 	buckets []index
-	chunks  []*[chunkLen]Flow
+	chunks  []*chunk
 	used    index // the highest ever handed out
 	free    index
 	lists   [classes]list
@@ -172,7 +173,7 @@ func (t *Table) insert(key *Key, hash, isn uint32) *Flow {
 		t.free = t.at(i).chain
 	} else {
 		if t.used%chunkLen == 0 {
-			t.chunks = append(t.chunks, new([chunkLen]Flow))
+			t.chunks = append(t.chunks, newChunk(t.limits.Permanent))
 		}
 		t.used++
 		i = t.used

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"runtime"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -60,6 +61,7 @@ across a restart. "aggfw cleanup" removes it.`,
 			if cmd.Flags().Changed("dry-run") {
 				cfg.Engine.DryRun = dryRun
 			}
+			takeProcess(&cfg)
 			opts.Config = cfg
 			g, err := gateway.Open(cmd.Context(), opts)
 			if errors.Is(err, context.Canceled) {
@@ -76,4 +78,14 @@ across a restart. "aggfw cleanup" removes it.`,
 	flags.StringVar(&socket, "socket", "", socketUsage)
 	flags.BoolVar(&dryRun, "dry-run", false, "decide and report, but let every packet pass unchanged")
 	return cmd
+}
+
+// takeProcess makes the choices that suit a gateway with a process to itself.
+func takeProcess(cfg *config.Config) {
+	cfg.Engine.State.Permanent = true
+	// Each worker keeps a processor while it waits for a packet.
+	const forTheRest = 2
+	if need := cfg.Queue.Workers + forTheRest; os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < need {
+		runtime.GOMAXPROCS(need)
+	}
 }
