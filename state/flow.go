@@ -60,7 +60,9 @@ type Flow struct {
 	Notes notes
 
 	started, seen int64
+	serverISN     uint32
 	synData       uint16 // the most data in any SYN
+	asked         bool   // a SYN has been forwarded since serverISN was set
 	answered      bool
 	simultaneous  bool
 	finished      [2]bool // that side has sent a FIN
@@ -124,10 +126,27 @@ func (f *Flow) Finished(side tcpopt.Side) bool { return f.finished[side] }
 func (f *Flow) RecordSYN(offered, forwarded tcpopt.Set, dataLen int) {
 	f.Offered |= offered
 	f.Forwarded |= forwarded
+	f.asked = true
 	f.synData = max(f.synData, uint16(min(dataLen, 0xFFFF)))
 	if f.Stage == Blocked {
 		f.Stage = Offered
 	}
+}
+
+// RecordServerISN notes the sequence number of a SYN-ACK that was forwarded,
+// ahead of RecordSYNACK, and reports whether the connection begins with it. The
+// first answer begins it, and so does one with a new ISN that the client may
+// still take. Segments that went before were no part of it, and are forgotten.
+func (f *Flow) RecordServerISN(isn uint32) (begins bool) {
+	if f.answered && (isn == f.serverISN || !f.asked && f.Notes.Later != 0) {
+		return false
+	}
+	f.serverISN, f.asked, f.finished = isn, false, [2]bool{}
+	f.Notes.Later, f.Notes.Exchange = 0, exchange.Exchange{}
+	if !f.Reset {
+		f.Stage = Answered
+	}
+	return true
 }
 
 // RecordSYNACK notes a SYN-ACK that was forwarded with these features, and

@@ -160,7 +160,8 @@ func (e *Engine) recordBlocks() {
 func (e *Engine) recordSYNACK() {
 	f, c := e.flow, e.takeCensus()
 	n := &f.Notes
-	if f.Stage == state.Offered && !f.Partial {
+	begins := f.RecordServerISN(e.seg.Seq)
+	if begins && !f.Partial {
 		e.table.Supersede(f)
 	}
 	answered := c.plain | e.catalog.BitFeatures(c.bits)
@@ -186,7 +187,7 @@ func (e *Engine) recordSYNACK() {
 			n.EDO = edo.Words
 		}
 	}
-	if e.upgraded && f.Agreed.Has(tcpopt.InnerSpace) && f.Stage == state.Answered && n.Later == 0 {
+	if e.upgraded && f.Agreed.Has(tcpopt.InnerSpace) && (begins || e.result.Agreed.Has(tcpopt.InnerSpace)) {
 		e.startFollowing()
 	}
 }
