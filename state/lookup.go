@@ -5,7 +5,17 @@ import "aggfw/internal/tcpopt"
 // One pair of ends can have several flows at once: one in each direction during
 // a simultaneous open, and a new handshake beside a followed connection. A SYN
 // alone must not displace the latter, or anyone who knew its ports could make
-// the gateway forget where its options are.
+// the gateway forget where its options are. Nor does it displace an offer of EDO
+// or Inner Space, which the server may be about to agree to.
+
+// maxOffers bounds the handshakes with such an offer between one pair of ends.
+const maxOffers = 8
+
+// offersHiding reports whether the server was offered a scheme that puts options
+// beyond the Data Offset.
+func (f *Flow) offersHiding() bool {
+	return f.Forwarded&tcpopt.SetOf(tcpopt.EDO, tcpopt.InnerSpace) != 0
+}
 
 // each calls visit with every live flow between key's two ends, and with
 // whether it has them in the same roles. visit may remove that flow.
@@ -35,7 +45,7 @@ func (t *Table) SYN(key *Key, isn uint32, crossing *Flow) (flow *Flow, isNew, cr
 		switch {
 		case same && f.ISN == isn:
 			flow = f
-		case same && !f.Followed():
+		case same && !f.Followed() && !f.offersHiding():
 			t.remove(f)
 		case !same && (f.Stage == Offered || f.simultaneous && f.Stage == Answered):
 			f.simultaneous = true
@@ -50,7 +60,29 @@ func (t *Table) SYN(key *Key, isn uint32, crossing *Flow) (flow *Flow, isNew, cr
 	return flow, isNew, crossed
 }
 
-// SYNACK returns the flow whose SYN a SYN-ACK acknowledges, or nil.
+// Rivals compares a SYN of flow, with dataLen bytes of data, with the flows that
+// it did not displace. It is ambiguous if one SYN-ACK could answer both it and
+// another, and must then not be forwarded. Nor must an offer of EDO or Inner Space
+// be, if its ends are crowded with them.
+func (t *Table) Rivals(flow *Flow, dataLen int) (ambiguous, crowded bool) {
+	if *t.bucket(flow.hash) == flow.self && flow.chain == 0 {
+		return false, false // as for nearly every SYN
+	}
+	offers := 0
+	t.each(&flow.Key, flow.hash, func(f *Flow, same bool) {
+		if f == flow || !same {
+			return
+		}
+		ambiguous = ambiguous || f.acknowledgedBy(flow.ISN+1) || f.ISN-flow.ISN <= uint32(dataLen)
+		if !f.Followed() {
+			offers++
+		}
+	})
+	return ambiguous, offers >= maxOffers && !flow.offersHiding()
+}
+
+// SYNACK returns the flow whose SYN a SYN-ACK acknowledges, or nil. Of two it is
+// the older, as the other's SYN was ambiguous.
 func (t *Table) SYNACK(key *Key, ack uint32) (flow *Flow) {
 	t.each(key, key.hash(t.seed), func(f *Flow, same bool) {
 		if same && f.acknowledgedBy(ack) {
@@ -61,10 +93,16 @@ func (t *Table) SYNACK(key *Key, ack uint32) (flow *Flow) {
 }
 
 // Supersede removes the earlier connections between the ends of flow, whose
-// answer shows that they are over.
+// answer shows that they are over. A later offer of EDO or Inner Space may be
+// answered yet, and stays.
 func (t *Table) Supersede(flow *Flow) {
+	later := true // chains list the newest first
 	t.each(&flow.Key, flow.hash, func(f *Flow, same bool) {
-		if f != flow && (same || !f.simultaneous || !flow.simultaneous) {
+		switch {
+		case f == flow:
+			later = false
+		case same && later && !f.answered && f.offersHiding():
+		case same || !f.simultaneous || !flow.simultaneous:
 			t.remove(f)
 		}
 	})

@@ -85,3 +85,73 @@ func TestANewConnectionGetsStreamsOfItsOwn(t *testing.T) {
 	}
 	c.write(tcpopt.Client, frame(mptcp, "")).stopped(Reject, ByPolicy)
 }
+
+// shifted returns a connection between the same ports with another client ISN.
+func (c *conn) shifted(by int) *conn {
+	other := *c
+	other.isn[tcpopt.Client] += uint32(by)
+	return &other
+}
+
+func TestASecondSYNDoesNotTakeTheAnswerToTheFirst(t *testing.T) {
+	for _, shifts := range [][]int{{12}, {-1000}, {1 << 30}, {1 << 30, 12}, {1 << 30, 0}} {
+		c := through(t, when("strip", "mptcp"))
+		c.syn("", synU("", "")).untouched()
+		for _, by := range shifts {
+			c.shifted(by).syn("")
+		}
+		c.answerUpgrade().untouched().shows()
+		c.write(tcpopt.Client, frame(mptcp, "")).stopped(Reject, ByPolicy)
+	}
+
+	c := through(t, when("strip", "mptcp"))
+	c.syn(edoOffer).untouched()
+	c.shifted(-1).syn("", "00")
+	c.synAck(edoOffer).untouched().shows()
+	c.client(edoWords(8), mptcp).leaves(edoWords(8), nops(mptcp))
+}
+
+func TestASYNWhoseAnswerWouldBeAmbiguousIsHeld(t *testing.T) {
+	c := through(t, "")
+	c.syn("", synU("", "0000000000000000")).untouched()
+	c.shifted(8).syn("", synU("", "")).stopped(Drop, Held)
+	c.shifted(21).syn("").untouched()
+	c.shifted(-2).syn("", "00").untouched()
+	c.shifted(-2).syn("", "0000").stopped(Drop, Held)
+
+	// Ordinary SYNs displace each other.
+	c = c.dial()
+	c.syn("", "0000").untouched()
+	c.shifted(1).syn("").untouched()
+}
+
+func TestTheAnswerToAnEarlierSYNLeavesALaterOffer(t *testing.T) {
+	c := through(t, when("strip", "mptcp"))
+	earlier := c.shifted(-1000)
+	earlier.syn(edoOffer).untouched()
+	c.syn("", synU("", "")).untouched()
+	earlier.synAck("").untouched()
+	c.answerUpgrade().untouched().shows()
+	c.write(tcpopt.Client, frame(mptcp, "")).stopped(Reject, ByPolicy)
+}
+
+func TestOffersBetweenTwoPortsAreBounded(t *testing.T) {
+	const kept = 8
+	c := through(t, "")
+	for i := range kept {
+		c.shifted(i << 20).syn(edoOffer).untouched()
+	}
+	for i := range kept {
+		c.shifted((kept+i)<<20).syn(edoOffer).stopped(Drop, Shed)
+	}
+	if s := c.pool.Stats(c.now); s.Handshakes != kept+1 {
+		t.Errorf("got %+v", s)
+	}
+	c.syn(edoOffer).untouched() // a retransmission
+
+	// An ordinary connection gets through, and its answer ends the others.
+	c.shifted(-1<<20).open("", "")
+	for i := range 2 * kept {
+		c.shifted(i<<21).open(edoOffer, "")
+	}
+}

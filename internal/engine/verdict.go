@@ -9,6 +9,9 @@ import (
 // schemes are the features whose connections are followed past the handshake.
 const schemes tcpopt.Set = 1<<tcpopt.EDO | 1<<tcpopt.InnerSpace | 1<<tcpopt.Aggregated
 
+// hiding are those that put options beyond the Data Offset.
+const hiding = schemes &^ (1 << tcpopt.Aggregated)
+
 // noRules is the decision when no rule fired.
 var noRules policy.Decision
 
@@ -87,6 +90,20 @@ func (e *Engine) decideVerdict() {
 	if r.Verdict == Accept && e.needsRoom() {
 		e.stop(Drop, Shed, reasonFull)
 	}
+	if r.Verdict == Accept && e.phase() == tcpopt.PhaseSYN && e.flow != nil {
+		e.yieldToRivals()
+	}
+}
+
+// yieldToRivals stops a SYN whose answer the gateway could not be sure to match
+// with it.
+func (e *Engine) yieldToRivals() {
+	switch ambiguous, crowded := e.table.Rivals(e.flow, len(e.data)); {
+	case ambiguous:
+		e.stop(Drop, Held, "its answer could be taken for that of an earlier SYN")
+	case crowded && e.result.Input.Present&hiding != 0:
+		e.stop(Drop, Shed, "too many offers between its ports await an answer")
+	}
 }
 
 // obey applies a decision's drop and reject rules.
@@ -122,7 +139,6 @@ func (e *Engine) rejectIfDenied(i int) {
 // needsRoom reports whether a SYN-ACK agrees on options beyond the Data Offset
 // when there is no room left to follow the connection.
 func (e *Engine) needsRoom() bool {
-	const hiding = schemes &^ (1 << tcpopt.Aggregated)
 	return e.phase() == tcpopt.PhaseSYNACK && e.known() && e.result.Input.Agreed&hiding != 0 &&
 		!e.flow.Followed() && !e.table.CanFollow()
 }
