@@ -22,6 +22,17 @@ func (e *Engine) collectInner() {
 	case !e.settled() && (e.packet.Followed || f != nil && f.Upgraded):
 		e.anomaly(tcpopt.InnerSpaceUnknown)
 	}
+	if e.phase() == tcpopt.PhaseSYN && e.movesChain() {
+		e.anomaly(tcpopt.InnerSpaceChanged)
+	}
+}
+
+// movesChain reports whether the SYN in hand and an earlier copy, either of which
+// the server may answer, would start the chain at different places.
+func (e *Engine) movesChain() bool {
+	f := e.flow
+	return f.Upgraded && f.Forwarded.Has(tcpopt.InnerSpace) && e.asksForUpgrade() &&
+		(int(f.Notes.InnerData) != len(e.data) || int(f.Notes.InnerLead) != e.opening.Lead)
 }
 
 // collectOpening opens a SYN-U or a SYN/ACK-U. Its InSpace option is shown to
@@ -39,13 +50,6 @@ func (e *Engine) collectOpening() {
 	}
 	e.collectList(e.opening.Prefix, inInner)
 	e.collectList(e.opening.Suffix, inInner)
-
-	// The server may answer either copy, and they would start the chain at
-	// different places.
-	if f := e.flow; e.phase() == tcpopt.PhaseSYN && f.Upgraded && f.Forwarded.Has(tcpopt.InnerSpace) &&
-		(int(f.Notes.InnerData) != len(e.data) || int(f.Notes.InnerLead) != e.opening.Lead) {
-		e.anomaly(tcpopt.InnerSpaceChanged)
-	}
 }
 
 // asksForUpgrade reports whether the SYN in hand is a SYN-U, in either of its

@@ -155,3 +155,28 @@ func TestOffersBetweenTwoPortsAreBounded(t *testing.T) {
 		c.shifted(i<<21).open(edoOffer, "")
 	}
 }
+
+// trailerU is the data of a SYN-U in the layout of appendix A.4.
+const trailerU = "0000000000000000 00080002 6c3e0000 b7e15a9d"
+
+func TestCopiesOfASYNUStartTheChainAtOnePlace(t *testing.T) {
+	const inSpaceU = "fe04a661"
+	for _, data := range []string{"", nops(trailerU), synU("", "0000000000000000")} {
+		c := through(t, "")
+		c.syn("", trailerU).untouched()
+		c.syn("", trailerU).untouched().shows()
+		c.syn(inSpaceU, data).stopped(Reject, ByAnomaly).shows(tcpopt.InnerSpaceChanged)
+	}
+
+	c := through(t, "")
+	c.syn(inSpaceU).untouched()
+	c.syn(inSpaceU).untouched().shows()
+	c.syn("").untouched().shows()
+	c.syn(inSpaceU, "00").stopped(Reject, ByAnomaly).shows(tcpopt.InnerSpaceChanged)
+}
+
+func TestACopyOfASYNACKUDoesNotMoveTheChain(t *testing.T) {
+	c := through(t, when("strip", "mptcp")).upgrade()
+	c.synAck("", trailerU)
+	c.write(tcpopt.Server, frame(mptcp, "")).stopped(Reject, ByPolicy)
+}
