@@ -180,3 +180,28 @@ func TestACopyOfASYNACKUDoesNotMoveTheChain(t *testing.T) {
 	c.synAck("", trailerU)
 	c.write(tcpopt.Server, frame(mptcp, "")).stopped(Reject, ByPolicy)
 }
+
+func TestAnAcknowledgementOfUnsentDataHidesNothing(t *testing.T) {
+	c := through(t, when("strip", "mptcp")).upgrade()
+	ahead := *c
+	ahead.sent[tcpopt.Server] += 1 << 30
+	ahead.client("").untouched()
+	c.write(tcpopt.Server, frame(timeout60, "")).untouched().shows().asked("user_timeout/inner")
+
+	beyondAGap := *c
+	beyondAGap.sent[tcpopt.Server] += 4
+	beyondAGap.server("", frame("", "")).stopped(Drop, Held)
+	c.write(tcpopt.Server, frame(mptcp, "")).stopped(Reject, ByPolicy)
+}
+
+func TestDataThatWentByUnseenDoesNotStallTheConnection(t *testing.T) {
+	c := through(t, "").upgrade()
+	c.sent[tcpopt.Server] += 100
+	c.client("").untouched()
+	c.write(tcpopt.Server, frame("", "")).untouched().shows(tcpopt.InnerSpaceUnknown)
+
+	ahead := *c
+	ahead.sent[tcpopt.Server] += 1 << 30
+	ahead.client("").untouched()
+	c.write(tcpopt.Server, frame("", "")).untouched().shows(tcpopt.InnerSpaceUnknown)
+}

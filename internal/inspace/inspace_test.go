@@ -117,11 +117,16 @@ func TestUnacknowledgedFramesAreBounded(t *testing.T) {
 	}
 }
 
-func TestStreamIsLostWhenItsReceiverHasGotFurther(t *testing.T) {
+func TestStreamIsLostWhenBothEndsHaveGotFurther(t *testing.T) {
 	p := newPair(0)
 	p.expect(t, &p.a, 0, "00020001 6869", nil)
-	p.a.Ack(12)
-	p.expect(t, &p.a, 12, "00000001", ErrLost)
+	p.a.Ack(1 << 30)
+	p.expect(t, &p.a, 6, "00000005 04020101", nil, "0402")
+	p.expect(t, &p.a, 20, "00000001", ErrHold)
+	p.a.Ack(20)
+	p.expect(t, &p.a, 20, "00000001", ErrLost)
+	p.a.Ack(1 << 30)
+	p.expect(t, &p.a, 14, "00000001", ErrLost)
 }
 
 func TestModeSwitchEndsEachDirectionAfterItsConfirmation(t *testing.T) {

@@ -64,6 +64,8 @@ type progress struct {
 	reported int  // how far into that frame the options have been reported
 	padding  bool // its option list has ended, with an EOL
 
+	overtaken bool // the receiver claims to have got beyond next
+
 	requests, refused uint32 // requests to switch off: made, and of the peer's turned down
 	off               bool
 }
@@ -92,12 +94,14 @@ func (s *Stream) position(seq uint32) int64 {
 // came before has been acknowledged.
 func (s *Stream) Finished() bool { return s.off && len(s.frames) == 0 }
 
-// Ack takes in an acknowledgement number from the stream's receiver.
+// Ack takes in an acknowledgement number from the stream's receiver. One beyond
+// the known chain is false, or is for data that went by unseen. The sender's next
+// segment tells which.
 func (s *Stream) Ack(ack uint32) {
-	s.acked = max(s.acked, s.position(ack))
-	if s.acked > s.next {
-		s.lost = true
-		s.progress = progress{}
+	if at := s.position(ack); at > s.next {
+		s.overtaken = true
+	} else {
+		s.acked = max(s.acked, at)
 	}
 	for len(s.frames) > 0 && (len(s.frames) > 1 || !s.open) {
 		f := s.frames[0]
@@ -111,22 +115,27 @@ func (s *Stream) Ack(ack uint32) {
 
 // Scan takes in a segment's data and calls found with each inner option that it
 // completes. peer is the other direction. If the segment is then not forwarded,
-// call Undo. An error leaves the stream as it was.
+// call Undo. An error leaves the stream as it was, but ErrLost is for good.
 func (s *Stream) Scan(seq uint32, data []byte, peer *Stream, found func(option []byte)) error {
 	s.before = s.progress
 	from := s.position(seq)
 	to := from + int64(len(data))
 	switch {
-	case len(data) == 0 || to <= s.acked:
+	case len(data) == 0:
 		return nil
-	case s.lost:
+	case s.lost, s.overtaken && from > s.next:
+		// Both ends have moved on, so nobody would fill the gap.
+		*s = Stream{lost: true}
 		return ErrLost
+	case to <= s.acked:
+		return nil
 	case from < s.start && s.acked < s.start, !s.matches(from, data):
 		return ErrChanged
 	case from > s.next, to > s.next && s.held() > window:
 		return ErrHold
 	}
 	for s.next < to {
+		s.overtaken = false
 		if err := s.take(data[s.next-from:], peer, found); err != nil {
 			s.Undo()
 			return err
