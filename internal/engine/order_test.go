@@ -205,3 +205,30 @@ func TestDataThatWentByUnseenDoesNotStallTheConnection(t *testing.T) {
 	ahead.client("").untouched()
 	c.write(tcpopt.Server, frame("", "")).untouched().shows(tcpopt.InnerSpaceUnknown)
 }
+
+func TestAClientThatFallsBackOwesNoExchange(t *testing.T) {
+	fallBack := func() *conn {
+		c := through(t, expandAll, revision00)
+		c.syn(agg("20")).leaves(sackOK + "010101010101")
+		c.synAck(sackOK).leaves(agg("60"))
+		c.syn("").untouched()
+		c.synAck(sackOK).untouched()
+		return c
+	}
+	fallBack().client("").staysInKernel()
+
+	// The first answer was only late, and the client goes by it.
+	c := fallBack()
+	c.client(more).leaves(nops(more)).shows()
+	c.server("").leaves(fin)
+	c.client("").staysInKernel()
+}
+
+func TestAnExchangeEndsThoughItsOfferWasWithdrawn(t *testing.T) {
+	c := through(t, expandAll, revision00)
+	c.syn(agg("20"))
+	c.client(more) // the answer took another path
+	c.syn("")
+	c.client(fin).shows()
+	c.client("").staysInKernel()
+}

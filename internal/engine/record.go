@@ -134,7 +134,9 @@ func (e *Engine) recordSYN() {
 	// A bit that the client set itself needs no translating back. An answer may
 	// always be plain, so it takes the form of the latest SYN.
 	n.Aggregated |= aggregated &^ c.bits
-	n.Expanded = expanded
+	if n.Expanded = expanded; expanded == 0 {
+		n.Exchange.Withdraw()
+	}
 	if e.asksForUpgrade() {
 		n.InnerData, n.InnerLead = uint16(len(e.data)), uint16(e.opening.Lead)
 	}
@@ -194,7 +196,7 @@ func (e *Engine) recordSYNACK() {
 
 func (e *Engine) recordLater() {
 	f := e.flow
-	if e.inExchange() && f.Notes.Bits|f.Notes.Expanded != 0 {
+	if e.inExchange() && (f.Notes.Bits|f.Notes.Expanded != 0 || f.Notes.Exchange.Begun()) {
 		f.Notes.Exchange.Record(e.exchangeSegment())
 	}
 	if f.Notes.Inner {

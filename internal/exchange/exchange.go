@@ -9,7 +9,8 @@
 //
 // A signal moves an idle or a missing exchange on as it does an awaited one: a
 // SYN-ACK need not prove that its sender knows the option, and a third segment
-// can be overtaken.
+// can be overtaken. An awaited exchange is idle again if the client withdraws an
+// offer that the gateway answered.
 package exchange
 
 import (
@@ -75,6 +76,17 @@ func (x *Exchange) Begin(role Role, expected bool) {
 		}
 	}
 }
+
+// Withdraw notes a copy of the SYN with no offer left to expand. The client may
+// get either answer, so it need no longer speak to the gateway, but still may.
+func (x *Exchange) Withdraw() {
+	if x.Role == Responder && x.stage == awaited {
+		x.stage = idle
+	}
+}
+
+// Begun reports whether a SYN-ACK or a signal has left anything to follow.
+func (x *Exchange) Begun() bool { return x.Role != Observer || x.stage != idle }
 
 // Active reports whether the exchange has yet to end.
 func (x *Exchange) Active() bool { return x.stage == awaited || x.stage == running }
