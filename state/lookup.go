@@ -133,6 +133,11 @@ func (f *Flow) outranks(other *Flow) bool {
 	case f.simultaneous && other.simultaneous:
 		// Both directions must settle on the same one, and chains list the newest first.
 		return true
+	case f.Settled() != other.Settled():
+		// Either end can send a lone SYN or SYN-ACK that casts it in the other role.
+		return f.Settled()
+	case f.Partial != other.Partial:
+		return other.Partial
 	}
 	return f.started > other.started
 }

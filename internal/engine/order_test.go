@@ -232,3 +232,48 @@ func TestAnExchangeEndsThoughItsOfferWasWithdrawn(t *testing.T) {
 	c.client(fin).shows()
 	c.client("").staysInKernel()
 }
+
+// reversed returns a connection between the same ports with the roles swapped.
+func (c *conn) reversed() *conn {
+	r := *c
+	r.ends[0], r.ends[1], r.isn[0], r.isn[1] = c.ends[1], c.ends[0], c.isn[1], c.isn[0]
+	return &r
+}
+
+// fromClient checks that a later segment of c's client is taken for that.
+func (c *conn) fromClient() *passage {
+	c.t.Helper()
+	p := c.client("fe04abcd")
+	return p.check(p.Input.From == tcpopt.Client && p.Input.Client.Port == c.ends[tcpopt.Client].Port(), "it from the client")
+}
+
+func TestAStrayHandshakeSegmentDoesNotSwapTheRoles(t *testing.T) {
+	for _, stray := range []func(*conn, string, ...string) *passage{(*conn).synAck, (*conn).syn} {
+		c := through(t, "").open("", "")
+		c.now = c.now.Add(1)
+		stray(c.reversed(), "")
+		c.fromClient().shows()
+	}
+
+	// Only the client's direction is seen, as is its half of a simultaneous open.
+	c := through(t, "")
+	c.syn("")
+	c.now = c.now.Add(1)
+	c.reversed().synAck("")
+	c.fromClient().shows()
+}
+
+func TestPortsCanBeReusedWithTheRolesSwapped(t *testing.T) {
+	c := through(t, "").open("", "")
+	c.now = c.now.Add(1)
+	c.shifted(1<<30).reversed().open("", "").fromClient().shows()
+
+	// Only one direction is seen.
+	c = c.dial()
+	c.syn("")
+	c.now = c.now.Add(1)
+	r := c.shifted(1 << 30).reversed()
+	r.synAck("")
+	p := r.server("fe04abcd")
+	p.check(p.Input.From == tcpopt.Server, "it from the server")
+}

@@ -123,20 +123,15 @@ func TestASimultaneousOpenEndsInAgreement(t *testing.T) {
 	onlyFrom := func(address string) string {
 		return when("strip", "window_scale", `input.client.ip == "`+address+`"`)
 	}
-	reverse := func(c *conn) *conn {
-		r := *c
-		r.ends[0], r.ends[1], r.isn[0], r.isn[1] = c.ends[1], c.ends[0], c.isn[1], c.isn[0]
-		return &r
-	}
 	c := through(t, onlyFrom("192.0.2.1"))
 	c.syn(scale).leaves(nops(scale))
-	reverse(c).syn(scale).leaves(nops(scale))
+	c.reversed().syn(scale).leaves(nops(scale))
 
 	c = through(t, onlyFrom("198.51.100.1"))
 	c.syn(scale).untouched()
-	reverse(c).syn(scale).untouched().refused(tcpopt.WindowScale, RefusedMustAgree)
+	c.reversed().syn(scale).untouched().refused(tcpopt.WindowScale, RefusedMustAgree)
 	c.synAck(scale).untouched().shows()
-	reverse(c).synAck(scale).untouched().shows()
+	c.reversed().synAck(scale).untouched().shows()
 }
 
 func TestAFullTableTurnsNoDenialIntoAnAccept(t *testing.T) {
