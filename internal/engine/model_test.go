@@ -61,6 +61,9 @@ type model struct {
 	syns        int
 	clientOn    []string
 	finished    bool
+	// fellBack says that the latest SYN had no bits, and signals that the client
+	// takes the SYN-ACK for the start of a revision 00 exchange.
+	fellBack, signals bool
 
 	serverReadsBits, serverReflects bool
 	synAck                          []byte
@@ -85,6 +88,7 @@ func (m *model) sendSYN(t *rapid.T) {
 	if m.syns++; m.syns > 1 && rapid.Bool().Draw(t, "falls back") {
 		plain, bits = subset(t, "again", plain), nil
 	}
+	m.fellBack = len(bits) == 0
 	options := write(plain, bits, rapid.IntRange(0, 40).Draw(t, "filler"), false)
 	s := m.gateways[0].spec(tcpopt.Client, segment.SYN, testenv.Hex(options), nil)
 	m.inFlight = append(m.inFlight, flight{0, true, s.Append(nil)})
@@ -131,10 +135,13 @@ func (m *model) answer(t *rapid.T, syn []byte) {
 // accept is the client: it goes by the first SYN-ACK.
 func (m *model) accept(t *rapid.T, synAck []byte) {
 	for _, f := range find(t, synAck) {
+		m.signals = m.signals || f.name == "aggregated" && len(m.bits) != 0
 		if slices.Contains(slices.Concat(m.plain, m.bits), f.name) && (!f.isBit || len(m.bits) != 0) {
 			m.clientOn = append(m.clientOn, f.name)
 		}
 	}
+	// Having fallen back, it may or may not still read bits.
+	m.signals = m.signals && (!m.fellBack || rapid.Bool().Draw(t, "still signals"))
 	m.finished = true
 }
 
@@ -188,12 +195,76 @@ func (m *model) run(t *rapid.T) {
 	}
 }
 
+// carry takes a later segment through the gateways, and returns the signal with
+// which it arrives.
+func (m *model) carry(t *rapid.T, from tcpopt.Side, signal string) string {
+	s := m.gateways[0].spec(from, segment.ACK, testenv.Hex(signal), nil)
+	packet, path := s.Append(nil), slices.Clone(m.gateways)
+	if from == tcpopt.Server {
+		slices.Reverse(path)
+	}
+	for _, g := range path {
+		p := g.pass(packet)
+		t.Logf("from the %v: %x -> %v", from, packet[40:], p)
+		p.check(p.out != nil, "it forwarded")
+		packet = p.out
+	}
+	for _, f := range find(t, packet) {
+		if f.name == "aggregated" {
+			return f.text + " "
+		}
+	}
+	return ""
+}
+
+// converse plays the third segment and those after it, and checks that every
+// gateway then leaves the connection to the kernel, unless it agreed on EDO.
+func (m *model) converse(t *rapid.T, rev00 bool) {
+	var signal string
+	if rev00 && m.signals {
+		signal = rapid.SampledFrom([]string{fin, more}).Draw(t, "signal")
+	}
+	// A gateway that missed a signal waits for it as long as a watch lasts.
+	for range m.gateways[0].cfg.WatchSegments/2 + 1 {
+		var reply string
+		if m.carry(t, tcpopt.Client, signal) == more && m.serverReadsBits {
+			reply = fin
+		}
+		if m.carry(t, tcpopt.Server, reply) == fin || signal == fin {
+			signal = ""
+		} else if signal == more && rapid.Bool().Draw(t, "gives up") {
+			signal = fin
+		}
+	}
+	if signal != "" {
+		m.carry(t, tcpopt.Client, fin)
+	}
+	for i, g := range m.gateways {
+		edo := false
+		for f := range g.pool.Flows(g.now) {
+			edo = edo || f.ISN == g.isn[tcpopt.Client] && f.Agreed.Has(tcpopt.EDO)
+		}
+		if g.watched != edo {
+			t.Fatalf("gateway %d: queued is %v, and EDO agreed is %v", i, g.watched, edo)
+		}
+	}
+}
+
 func TestTheTwoEndsNeverDisagree(t *testing.T) {
+	t.Run("revision 01", func(t *testing.T) { checkModel(t, false) })
+	t.Run("revision 00", func(t *testing.T) { checkModel(t, true) })
+}
+
+func checkModel(t *testing.T, rev00 bool) {
+	var changes []func(*Config)
+	if rev00 {
+		changes = append(changes, revision00)
+	}
 	finished, agreed := 0, 0
 	testenv.Check(t, func(t *rapid.T) {
 		var gateways []*conn
 		for range rapid.IntRange(1, 2).Draw(t, "gateways") {
-			gateways = append(gateways, newBench(t, drawPolicy(t, rapid.Bool().Draw(t, "translates")).Policy).dial())
+			gateways = append(gateways, newBench(t, drawPolicy(t, rapid.Bool().Draw(t, "translates")).Policy, changes...).dial())
 		}
 		server := rapid.SampledFrom([]string{"reads bits", "legacy", "reflects"}).Draw(t, "server")
 		// Later connections meet what the gateways have learnt of the server.
@@ -213,11 +284,13 @@ func TestTheTwoEndsNeverDisagree(t *testing.T) {
 				}
 			}
 			if m.finished {
+				m.converse(t, rev00)
 				finished++
 				agreed += len(m.clientOn)
 			}
 			for _, g := range gateways {
 				g.isn[tcpopt.Client] += 1 << 20
+				g.watched, g.followed = false, false // conntrack starts afresh
 			}
 		}
 	})
