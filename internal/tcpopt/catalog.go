@@ -101,7 +101,8 @@ func (c *Catalog) assignBit(e aggopt.Entry) error {
 
 // Identify fills o from the whole option raw.
 func (c *Catalog) Identify(o *Option, raw []byte, form Form) {
-	*o = Option{Raw: raw, Form: form, Feature: c.kinds[raw[0]]}
+	*o = Option{} // a filled literal would be built aside and copied
+	o.Raw, o.Form, o.Feature = raw, form, c.kinds[raw[0]]
 	if Experimental(raw[0]) && len(raw) >= 4 {
 		c.identifyExperiment(o)
 	}
