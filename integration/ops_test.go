@@ -20,9 +20,7 @@ func TestOpsStatusFlowsAndWatchTellOfARealConnection(t *testing.T) {
 	t.Parallel()
 	n, g := guarded(t, setup{Option: opsStripMPTCP})
 	watch := startProcess(t, n.Gateway, aggfwCommand("watch", "--socket", g.Socket, "--json", "--count=1", "--option=mptcp", "--action=strip"))
-	human := startProcess(t, n.Gateway, aggfwCommand("watch", "--socket", g.Socket))
 	watch.waitLog("watching")
-	human.waitLog("watching")
 	n.connect(lab.IPv4, lab.Socket{})
 	c := n.connect(lab.IPv6, lab.Socket{MPTCP: true})
 	client := c.Client.LocalAddr().(*net.TCPAddr).AddrPort()
@@ -46,6 +44,15 @@ func TestOpsStatusFlowsAndWatchTellOfARealConnection(t *testing.T) {
 			t.Errorf("no %q in the status: %s", want, text)
 		}
 	}
+}
+
+func TestOpsWatchRefusesABadFilterAndEndsWithTheGateway(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: opsStripMPTCP})
+	human := startProcess(t, n.Gateway, aggfwCommand("watch", "--socket", g.Socket))
+	human.waitLog("watching")
+	n.connect(lab.IPv4, lab.Socket{})
+	n.connect(lab.IPv6, lab.Socket{MPTCP: true})
 	if o := g.aggfw("watch", "--option", "mtcp"); o.Code != 2 || !strings.Contains(o.Stderr, "mptcp") {
 		t.Errorf("a bad filter: %+v", o)
 	}

@@ -22,7 +22,7 @@ func (b *bench) flows(filter Filter, limit int) (*FlowList, []uint16) {
 }
 
 func TestFlowsAreTheLatestThatMatch(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	for port := 1; port <= 20; port++ {
 		b.syn(fmt.Sprint("192.0.2.1:", port), "198.51.100.1:80", mss+strings.Repeat(mptcp, port%2))
 	}
@@ -43,7 +43,7 @@ func TestFlowsAreTheLatestThatMatch(t *testing.T) {
 }
 
 func TestDualHandshakeIsOnePair(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	synU := testenv.Hex("b7e15a9d 0000 0002 6c3e 0000")
 	b.syn("192.0.2.1:1", "198.51.100.1:80", mss)
 	b.syn("192.0.2.9:2", "198.51.100.1:80", mss)

@@ -54,10 +54,10 @@ func (b *bench) Status() *Status                          { return &Status{Versi
 func (b *bench) Reload(context.Context) Reloaded          { return Reloaded{Revision: "b", Previous: "a"} }
 func (b *bench) Flows(now time.Time) iter.Seq[state.Flow] { return b.pool.Flows(now) }
 
-func newBench(t *testing.T, optionRules string) *bench {
+func newBench(t *testing.T) *bench {
 	dir := socketDir(t)
 	rules, socket := filepath.Join(dir, "option.rego"), filepath.Join(dir, "s")
-	check(t, os.WriteFile(rules, []byte("package aggfw.option\n"+optionRules+"\n"), 0o644))
+	check(t, os.WriteFile(rules, []byte("package aggfw.option\n"+guestRules+"\n"), 0o644))
 	p, err := policy.Load([]string{rules})
 	check(t, err)
 	cfg := engine.DefaultConfig()

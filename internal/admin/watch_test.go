@@ -15,7 +15,7 @@ rewrite contains {"value": 2} if input.option.name == "window_scale"
 log contains "seen" if input.server.port == 25`
 
 func TestWatchFilters(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	cases := []struct {
 		filter Filter
 		want   []uint16 // client ports
@@ -64,7 +64,7 @@ func TestWatchFilters(t *testing.T) {
 }
 
 func TestEventTellsTheRulesReason(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	stream := b.watch(Filter{})
 	b.syn("192.0.2.2:2", "198.51.100.1:80", mss+mptcp)
 	event, err := stream.Next()
@@ -76,7 +76,7 @@ func TestEventTellsTheRulesReason(t *testing.T) {
 }
 
 func TestBadFilterIsNamed(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	for want, filter := range map[string]Filter{
 		`"gateway" is not an address`: {Addresses: []string{"gateway"}},
 		`"65536" is not a port`:       {Ports: []string{"65536"}},
@@ -91,7 +91,7 @@ func TestBadFilterIsNamed(t *testing.T) {
 }
 
 func TestReaderThatFallsBehindIsToldExactlyWhatItLost(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	stream := b.watch(Filter{})
 	r := b.syn("192.0.2.1:1", "198.51.100.1:80", mss)
 	// Nobody reads meanwhile, so a Publish that could block would hang here.
@@ -115,7 +115,7 @@ func TestReaderThatFallsBehindIsToldExactlyWhatItLost(t *testing.T) {
 }
 
 func TestPublishAllocatesOnlyForAnEventThatIsDelivered(t *testing.T) {
-	r := newBench(t, guestRules).syn("192.0.2.1:1", "198.51.100.1:80", mss+mptcp)
+	r := newBench(t).syn("192.0.2.1:1", "198.51.100.1:80", mss+mptcp)
 	hub := new(Hub)
 	_, err := hub.subscribe(&matcher{ports: []uint16{443}})
 	check(t, err)
@@ -130,7 +130,7 @@ func TestPublishAllocatesOnlyForAnEventThatIsDelivered(t *testing.T) {
 }
 
 func TestWatchersAreBoundedAndTheirPlacesReused(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	first := b.watch(Filter{})
 	for range maxWatchers - 1 {
 		b.watch(Filter{})
@@ -148,7 +148,7 @@ func TestWatchersAreBoundedAndTheirPlacesReused(t *testing.T) {
 }
 
 func TestStalledReaderDoesNotHoldUpTheStop(t *testing.T) {
-	b := newBench(t, guestRules)
+	b := newBench(t)
 	b.watch(Filter{})
 	r := b.syn("192.0.2.1:1", "198.51.100.1:80", mss)
 	for b.hub.Lost() < 10_000 {
