@@ -168,6 +168,33 @@ func TestTheClockAndChanceAreNeverCached(t *testing.T) {
 	}
 }
 
+// OPA binds a caller's key before it runs a rule's body, and base data takes 443
+// and "443" for each other. So a rule may have keys that listing it does not show.
+func TestAKeySpeltTheOtherWayIsCachedRightly(t *testing.T) {
+	const data = `{mss: {443: 1300}, nets: {443: 192.0.2.0/24}, places: {0: true}, halves: {"0.5": true}, list: [a, b], padded: {"01": 1300}}`
+	for name, c := range map[string]struct{ helper, test string }{
+		"a number":          {`h[p] := m if m := data.mss[p]`, `input.option.value > h[443]`},
+		"a prefix":          {`h[p] := n if n := data.nets[p]`, `net.cidr_contains(h[443], input.client.ip)`},
+		"an index":          {`h[i] := 1300 if data.list[i]`, `input.option.value > h["1"]`},
+		"a padded index":    {`h[i] := data.padded[i] if data.list[i]`, `input.option.value > h["01"]`},
+		"a fraction":        {`h[p] := {0.5: 1300}[p] if data.halves[p]`, `input.option.value > h[0.5]`},
+		"a list's index":    {`h[i] := input.options[i] if data.places[i]`, `h[0] == "mss"`},
+		"a test of the key": {`h contains p if { data.mss[p]; p < 1024; input.option.value > 1300 }`, `h[443]`},
+	} {
+		t.Run(name, func(t *testing.T) {
+			e := option(c.helper+"\n"+`log contains "x" if `+c.test).and("d.yaml", data).mustLoad(t).NewEvaluator(time.Minute, 64)
+			fires, spared := syn(plain("020405b4")), syn(plain("02040050"))
+			spared.Client.IP, spared.Present = netip.MustParseAddr("10.0.0.1"), tcpopt.SetOf(tcpopt.MPTCP)
+			for _, in := range []*Input{fires, spared} {
+				var out Decisions
+				if must(t, e.Decide(in, &out)); (out.Options[0] != nil) != (in == fires) {
+					t.Errorf("%s gave %s", in.OptionJSON(0), show(out))
+				}
+			}
+		})
+	}
+}
+
 func TestTheCacheKeepsToItsSize(t *testing.T) {
 	e := segment(`log contains input.client.ip`).mustLoad(t).NewEvaluator(time.Minute, 32)
 	if n := evaluations(t, e, 1000); n != 1000 || len(e.cache.entries) != 32 {

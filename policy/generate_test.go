@@ -29,6 +29,7 @@ var grammar = map[string][]string{
 	"NETS":   {"data.prefixes", "data.networks.a.prefixes", "lib.prefix_set", "lib.derived", "data.none", "[<PREFIX>, <PREFIX>]", "{<PREFIX>, <PREFIX>}"},
 	"NAME":   {`"mss"`, `"mptcp"`, `"timestamps"`, `"unknown"`},
 	"PHASE":  {`"syn"`, `"synack"`, `"ack"`},
+	"KEY":    {"80", "80", `"80"`, "1", "1", `"1"`, `"01"`, "<PORT>"},
 
 	"TEST": {
 		"<NUMBER> <OP> <N>", "<N> <OP> <PORT>", "<PORT> <OP> <PORT>", "<PORT> in data.ports", "<PORT> in {80, 443}",
@@ -58,6 +59,12 @@ var grammar = map[string][]string{
 		"count({$a.port | some $a in [input.client, input.server]}) == 1", "count({$a.ip | some $a in [input.client, input.server]}) == 1",
 		"count({1: $a.port | some $a in [input.client, input.server]}) == 1", "lib.one_port > 0", "lib.one_of(input.client.port, input.server.port)",
 		"lib.clash == 1", "lib.table[<N>] == 80", "count(data.lib.by_side) > 1",
+		"<KEYED>", "<KEYED>", "not <KEYED>",
+	},
+	// The caller gives a key that the rule would otherwise take from data.
+	"KEYED": {
+		"<PORT> <OP> lib.limit_of[<KEY>]", "net.cidr_contains(lib.net_of[<KEY>], <IP>)", "net.cidr_contains(lib.nth[<KEY>], <IP>)",
+		"<PORT> <OP> lib.table[lib.echo[<KEY>]]", "<PORT> <OP> lib.relayed[<KEY>]", "lib.offer[<KEY>] == <NAME>", "lib.small[<KEY>]", "lib.near[<KEY>]",
 	},
 	"SEARCH": {
 		"some $a in <NETS>; net.cidr_contains($a, <IP>)",
@@ -138,10 +145,19 @@ var library = map[string]string{
 	"clash":        "clash := 1 if input.server.port > 79\nclash := 2 if input.client.port == 80",
 	"table":        "table[p] := input.server.port if some p in data.ports",
 	"by_side":      "by_side[s].big := true if { some s in [\"client\", \"server\"]; input[s].port > 80 }",
+	"limit_of":     "limit_of[k] := n if n := data.limits[k]",
+	"net_of":       "net_of[k] := p if some k, p in data.vlans",
+	"nth":          "nth[i] := p if some i, p in data.prefixes",
+	"echo":         "echo[k] := k if data.limits[k]",
+	"relayed":      "relayed[i] := data.limits[i] if data.ports[i]",
+	"offer":        "offer[k] := input.options[k] if data.limits[k]",
+	"small":        "small contains k if { data.limits[k]; k < 1024; input.server.port > 80 }",
+	"near":         "near contains k if { some k, p in data.vlans; net.cidr_contains(p, input.client.ip); is_number(k) }",
 }
 
 const generatedData = `{
 	"limit": 80, "none": [], "ports": [0, 80, 1024], "by_port": {"80": true, "1024": true},
+	"limits": {"1": 79, "01": 1024, "80": 443}, "vlans": {"1": "10.1.0.0/16", "80": "10.1.2.0/24"},
 	"prefixes": ["10.1.0.0/16", "10.1.2.0/24", "192.0.2.0/24", "2001:db8::/64"], "broken": ["10.1.2.0/24", "oops", "10.2.0.0/16"],
 	"by_host": {"10.1.2.3": 1, "10.1.2.4": 2, "2001:db8::1": 1}, "by_prefix": {"10.1.0.0/16": 1, "10.1.2.0/24": 2, "10.2.0.0/16": 2},
 	"sites": [{"prefix": "10.2.0.0/16", "port": 80}, {"prefix": "10.1.2.0/24", "port": 443}, {"port": 7}, {"prefix": "2001:db8::/64", "port": 80}],

@@ -45,15 +45,27 @@ func (a *analyzer) guardedBody(d *Definition, vars scope) {
 				bound = append(bound, v)
 			}
 		}
+		// Run alone, the expression would bind a key only as the data spells it.
+		faithful := !slices.ContainsFunc(bound, func(v ast.Var) bool {
+			return givenByCaller(d.Rule, v) && slices.ContainsFunc(vars[v].constants, ambiguous) && usedAsKey(expr, v)
+		})
 		reads := step.total
-		wide.offer(expr, reads.Whole&field.Volatile == 0, step.fallible, bound)
-		if narrow.offer(expr, reads.Classed == 0 && reads.Whole&^field.Situational == 0, step.fallible, bound) {
+		wide.offer(expr, faithful && reads.Whole&field.Volatile == 0, step.fallible, bound)
+		if narrow.offer(expr, faithful && reads.Classed == 0 && reads.Whole&^field.Situational == 0, step.fallible, bound) {
 			d.Conditions.Reads |= reads.Whole
 		} else {
 			d.Conditions.Others |= reads.Whole | reads.Classed
 		}
 	}
 	d.Conditions.Query, d.guard, d.wideGuard = narrow.kept, narrow.guard, wide.guard
+}
+
+func usedAsKey(expr *ast.Expr, name ast.Var) (found bool) {
+	ast.WalkRefs(expr, func(ref ast.Ref) bool {
+		found = found || slices.ContainsFunc(ref[1:], func(t *ast.Term) bool { return name.Equal(t.Value) })
+		return found
+	})
+	return found
 }
 
 // A sieve keeps some of a body's expressions, such that they can run alone.

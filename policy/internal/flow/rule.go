@@ -90,6 +90,13 @@ func (a *analyzer) head(d *Definition, branch *ast.Rule, vars scope) {
 	a.read(d.key)
 }
 
+// givenByCaller reports whether a variable is in a rule's key or member, where a
+// lookup binds it before the body runs.
+func givenByCaller(r *ast.Rule, name ast.Var) bool {
+	has := func(t *ast.Term) bool { return t != nil && t.Vars().Contains(name) }
+	return has(r.Head.Key) || slices.ContainsFunc(suffix(r), has)
+}
+
 // document returns the value of the rules at one place, or false if they have
 // a shape that is not followed.
 func (a *analyzer) document(n *node) (value, bool) {

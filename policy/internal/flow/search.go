@@ -60,7 +60,7 @@ func (a *analyzer) search(rest ast.Body, vars scope) *Search {
 	each(collections.constants[0], func(k, _ *ast.Term) { s.Keys = append(s.Keys, k) })
 	for _, k := range s.Keys {
 		// A caller may give the key, and spell it the other way.
-		if len(spellings(k)) > 1 && a.occurrences(key) > 1 {
+		if ambiguous(k) && a.occurrences(key) > 1 {
 			return nil
 		}
 		inner := vars.clone()

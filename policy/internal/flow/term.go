@@ -1,6 +1,8 @@
 package flow
 
 import (
+	"slices"
+
 	"github.com/open-policy-agent/opa/v1/ast"
 
 	"aggfw/policy/internal/field"
@@ -88,6 +90,10 @@ func (a *analyzer) lookup(v value, key *ast.Term, vars scope) value {
 		return a.index(v, a.term(key, vars))
 	}
 	keys, values := a.contents(v)
+	// A caller may spell an array's index in any number of ways: "1", "01", "+1".
+	if name, ok := key.Value.(ast.Var); ok && slices.ContainsFunc(v.constants, is[*ast.Array]) && givenByCaller(a.rule, name) {
+		keys.opaque = true
+	}
 	a.bind(key, keys, vars)
 	return values
 }

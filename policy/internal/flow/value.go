@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"encoding/json"
 	"slices"
 	"strconv"
 
@@ -80,7 +81,7 @@ func (v value) onlyFields(s field.Set) bool {
 func (v value) object() bool {
 	return v.fields&field.Input.Leaves() == 0 && v.elements == 0 && !v.opaque &&
 		!slices.ContainsFunc(v.built, func(c *collection) bool { return !c.object }) &&
-		!slices.ContainsFunc(v.constants, func(t *ast.Term) bool { _, ok := t.Value.(ast.Object); return !ok })
+		!slices.ContainsFunc(v.constants, func(t *ast.Term) bool { return !is[ast.Object](t) })
 }
 
 // single reports whether, for one input, the value is the same however often
@@ -114,7 +115,8 @@ func each(t *ast.Term, f func(key, value *ast.Term)) {
 }
 
 // spellings returns the keys that a key may find. In base data OPA takes 80
-// and "80" for each other.
+// and "80" for each other. So it does in a rule whose keys come from there, since
+// it binds the caller's key before it runs the body.
 func spellings(key *ast.Term) []*ast.Term {
 	switch k := key.Value.(type) {
 	case ast.Number:
@@ -123,8 +125,19 @@ func spellings(key *ast.Term) []*ast.Term {
 		if n, err := strconv.Atoi(string(k)); err == nil {
 			return []*ast.Term{key, ast.InternedTerm(n)}
 		}
+		if _, err := strconv.ParseFloat(string(k), 64); err == nil && json.Valid([]byte(k)) {
+			return []*ast.Term{key, ast.NumberTerm(json.Number(k))}
+		}
 	}
 	return []*ast.Term{key}
+}
+
+// ambiguous reports whether a key has another spelling.
+func ambiguous(key *ast.Term) bool { return len(spellings(key)) > 1 }
+
+func is[T ast.Value](t *ast.Term) bool {
+	_, ok := t.Value.(T)
+	return ok
 }
 
 // get returns what a constant collection has under a key.
@@ -175,10 +188,12 @@ func (a *analyzer) contents(v value) (keys, values value) {
 func (a *analyzer) child(v value, key *ast.Term) value {
 	out := value{opaque: v.opaque}
 	name, isName := key.Value.(ast.String)
+	spelt := spellings(key)
+	matches := func(t *ast.Term) bool { return slices.ContainsFunc(spelt, t.Equal) }
 	for f := range v.fields.All() {
 		if c, ok := f.Child(string(name)); ok {
 			out.fields |= a.reach(c)
-		} else if field.Lists.Has(f) && !isName {
+		} else if field.Lists.Has(f) && (!isName || len(spelt) > 1) {
 			a.readFields(1 << f)
 			out.elements |= 1 << f
 		}
@@ -188,7 +203,7 @@ func (a *analyzer) child(v value, key *ast.Term) value {
 	}
 	for _, c := range v.built {
 		for _, e := range c.entries {
-			if !e.key.known() || slices.ContainsFunc(e.key.constants, key.Equal) {
+			if !e.key.known() || slices.ContainsFunc(e.key.constants, matches) {
 				out.add(e.value)
 			}
 		}
