@@ -1,20 +1,23 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
+	"aggfw/internal/admin"
 	"aggfw/internal/bundles"
 	"aggfw/internal/config"
+	"aggfw/internal/gateway"
 	"aggfw/policy"
 	"aggfw/rego/schema"
 )
 
 func newCheckCommand() *cobra.Command {
 	var configFile string
-	var strict, printSchema bool
+	var strict, local, printSchema bool
 	cmd := &cobra.Command{
 		Use:   "check [PATH...]",
 		Short: "Find the mistakes in a policy or a config file",
@@ -25,7 +28,9 @@ edits that the safety rules would refuse, and of rules that defeat the cache.
 
 A PATH is a file or a folder, and all of them together are one policy. With
 --config the config file is checked too, the names of its bits are known, and
-its policy.paths are read if no PATH is given.`,
+its policy.paths are read if no PATH is given. The gateway may run on another
+machine, so an admin.group that this one lacks is only a warning. With --local
+it is an error, and so is a metrics.listen at an address that is not here.`,
 		Example: `  aggfw check policy
   aggfw check --strict --config /etc/aggfw/aggfw.yaml
   aggfw check --schema > input.json`,
@@ -38,20 +43,29 @@ its policy.paths are read if no PATH is given.`,
 				return err
 			case !checking:
 				return usageError{errors.New("name a policy file or folder, or give --config")}
+			case local && configFile == "":
+				return usageError{errors.New("--local needs --config")}
 			}
-			return check(cmd, configFile, paths, strict)
+			return check(cmd, configFile, paths, strict, local)
 		},
 	}
 	cmd.Flags().StringVar(&configFile, "config", "", "check this config `file` too")
 	cmd.Flags().BoolVar(&strict, "strict", false, "exit 1 on warnings too")
+	cmd.Flags().BoolVar(&local, "local", false, "the gateway runs on this machine, which must have the config's group and address")
 	cmd.Flags().BoolVar(&printSchema, "schema", false, "print the JSON schema of the input")
 	return cmd
 }
 
-func check(cmd *cobra.Command, configFile string, paths []string, strict bool) error {
+func check(cmd *cobra.Command, configFile string, paths []string, strict, local bool) error {
 	cfg, err := config.Load(configFile)
 	if err != nil {
 		return err
+	}
+	doubt, err := checkListeners(cmd.Context(), cfg, local)
+	if err != nil {
+		return fmt.Errorf("%s: %w", configFile, err)
+	} else if doubt != nil {
+		fmt.Fprintf(cmd.ErrOrStderr(), "aggfw: warning: %s: %v\n", configFile, doubt)
 	}
 	if cfg.Policy.OPAConfig != "" {
 		if err := bundles.Check(cfg.Policy.OPAConfig); err != nil {
@@ -70,7 +84,7 @@ func check(cmd *cobra.Command, configFile string, paths []string, strict bool) e
 		fmt.Fprintln(cmd.ErrOrStderr(), "aggfw: warning:", w)
 	}
 	switch {
-	case strict && len(warnings) > 0:
+	case strict && (len(warnings) > 0 || doubt != nil):
 		return errFinding
 	case len(paths) == 0:
 		_, err = fmt.Fprintf(cmd.OutOrStdout(), "ok: %s, which names no policy files\n", configFile)
@@ -78,4 +92,22 @@ func check(cmd *cobra.Command, configFile string, paths []string, strict bool) e
 		_, err = fmt.Fprintf(cmd.OutOrStdout(), "ok: policy revision %s\n", p.Revision())
 	}
 	return err
+}
+
+// checkListeners finds what would keep a gateway from opening its sockets. A
+// doubt is a mistake only if the gateway's machine is like this one.
+func checkListeners(ctx context.Context, cfg config.Config, local bool) (doubt, err error) {
+	if err := admin.CheckPath(cfg.Admin.Socket); err != nil {
+		return nil, fmt.Errorf("admin.socket: %w", err)
+	}
+	_, unknown := admin.GroupID(cfg.Admin.Group)
+	if !local {
+		return unknown, nil
+	}
+	if cfg.MetricsListen != "" {
+		if err := gateway.CheckMonitor(ctx, cfg.MetricsListen); err != nil {
+			return nil, fmt.Errorf("metrics.listen: %w", err)
+		}
+	}
+	return nil, unknown
 }

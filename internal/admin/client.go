@@ -111,7 +111,7 @@ func ask[T any](ctx context.Context, c *Client, method, name string, query url.V
 }
 
 func (c *Client) open(ctx context.Context, method, name string, query url.Values) (io.ReadCloser, error) {
-	if err := checkPath(c.socket); err != nil {
+	if err := CheckPath(c.socket); err != nil {
 		return nil, err
 	}
 	request, err := http.NewRequestWithContext(ctx, method, "http://aggfw/v1/"+name+"?"+query.Encode(), nil)

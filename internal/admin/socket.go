@@ -38,7 +38,7 @@ func GroupID(group string) (int, error) {
 // can connect to. It replaces a socket that a dead gateway left, and nothing
 // else. Closing the listener removes the socket.
 func Listen(ctx context.Context, path string, gid int) (net.Listener, error) {
-	if err := checkPath(path); err != nil {
+	if err := CheckPath(path); err != nil {
 		return nil, err
 	}
 	if err := removeStale(path); err != nil {
@@ -61,7 +61,8 @@ func Listen(ctx context.Context, path string, gid int) (net.Listener, error) {
 	return listener, nil
 }
 
-func checkPath(path string) error {
+// CheckPath reports why no machine could have a control socket at path.
+func CheckPath(path string) error {
 	switch {
 	case path == "":
 		return errors.New("the socket's path is empty")

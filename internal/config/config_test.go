@@ -53,7 +53,7 @@ anomalies: {unoffered: drop}
 aggregated: {destinations: 3, destination_timeout: 4s}
 state: {handshakes: 010, handshake_timeout: 1s, connections: 2, connection_timeout: 2h, watch_segments: 4}
 queue: {first: 7, workers: 3, length: 9, priority: -5, mark_bit: 4, label: 8}
-policy: {paths: [p, /q], watch: false, timeout: 5ms, cache_size: 0, opa_config: opa.yaml}
+policy: {paths: [p, /q], watch: false, timeout: 5ms, cache_size: 0}
 admin: {socket: /s, group: g}
 metrics: {listen: "[::1]:9"}
 log: {format: json, level: warn, per_second: 6}
@@ -68,10 +68,14 @@ func TestEveryKeyReachesItsField(t *testing.T) {
 	want.Hooks, want.ResetsPerSecond, want.MetricsListen = Hooks{Input: true, Output: true}, 5, "[::1]:9"
 	want.Engine.DryRun = true
 	want.Queue = Queue{First: 7, Workers: 3, Length: 9, Priority: -5, MarkBit: 4, Label: 8}
-	want.Policy = Policy{Paths: []string{filepath.Join("dir", "p"), "/q"}, OPAConfig: filepath.Join("dir", "opa.yaml")}
+	want.Policy = Policy{Paths: []string{filepath.Join("dir", "p"), "/q"}}
 	want.Admin, want.Log = Admin{"/s", "g"}, Log{true, slog.LevelWarn, 6}
 	if got, err := parse([]byte(everyKey), "dir"); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v\nwant %+v", got, err, want)
+	}
+	// This one excludes policy.paths.
+	if got, err := parse([]byte("policy: {opa_config: opa.yaml}"), "dir"); err != nil || got.Policy.OPAConfig != filepath.Join("dir", "opa.yaml") {
+		t.Errorf("got %+v, %v", got.Policy, err)
 	}
 }
 

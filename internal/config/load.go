@@ -93,13 +93,13 @@ func (l *loader) keys() keys {
 			"mark_bit": number(&l.Queue.MarkBit, 0, 29),
 			"label":    number(&l.Queue.Label, 0, 124),
 		}),
-		"policy": section(keys{
+		"policy": l.oneSource(section(keys{
 			"paths":      list(func() {}, l.path(func(p string) { l.Policy.Paths = append(l.Policy.Paths, p) })),
 			"watch":      boolean(&l.Policy.Watch),
 			"timeout":    duration(&e.PolicyTimeout),
 			"cache_size": number(&e.CacheSize, 0, 1<<24),
 			"opa_config": l.path(func(p string) { l.Policy.OPAConfig = p }),
-		}),
+		})),
 		"admin": section(keys{
 			"socket": l.path(func(p string) { l.Admin.Socket = p }),
 			"group":  text(&l.Admin.Group),
@@ -122,6 +122,16 @@ func (l *loader) hooks(v value) error {
 		return v.fail("with no hook nothing is inspected; name forward, input or output")
 	}
 	return err
+}
+
+func (l *loader) oneSource(policy setter) setter {
+	return func(v value) error {
+		err := policy(v)
+		if err == nil && len(l.Policy.Paths) != 0 && l.Policy.OPAConfig != "" {
+			return v.fail("it comes from bundles (opa_config) or from files (paths), not from both")
+		}
+		return err
+	}
 }
 
 func (l *loader) inspectKind(v value) error {
@@ -161,8 +171,12 @@ func (l *loader) path(set func(string)) setter {
 }
 
 func (l *loader) listen(address string) error {
-	if _, _, err := net.SplitHostPort(address); err != nil && address != "" {
+	_, port, err := net.SplitHostPort(address)
+	if err != nil && address != "" {
 		return fmt.Errorf("%q is not a host and port, such as 127.0.0.1:9464", address)
+	}
+	if _, err := net.LookupPort("tcp", port); err != nil {
+		return fmt.Errorf("%q is not a port: give a number up to 65535", port)
 	}
 	l.MetricsListen = address
 	return nil

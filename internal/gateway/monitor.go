@@ -31,6 +31,20 @@ func listenMonitor(ctx context.Context, address string) (net.Listener, error) {
 	return netutil.LimitListener(listener, maxMonitorConnections), nil
 }
 
+// CheckMonitor reports whether this machine has the host of metrics.listen. It
+// leaves the port alone, which a running gateway may hold.
+func CheckMonitor(ctx context.Context, address string) error {
+	host, _, err := net.SplitHostPort(address)
+	if err != nil {
+		return err
+	}
+	listener, err := listenMonitor(ctx, net.JoinHostPort(host, "0"))
+	if err != nil {
+		return err
+	}
+	return listener.Close()
+}
+
 type monitored interface {
 	Status() *admin.Status
 	health() error

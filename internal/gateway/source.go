@@ -36,7 +36,7 @@ func (g *Gateway) openSource(ctx context.Context) (*policy.Policy, error) {
 		g.source = f
 		return f.start(cfg.Watch, g.log)
 	case len(cfg.Paths) != 0:
-		return nil, errors.New("policy comes from bundles (policy.opa_config) or from files (policy.paths, --policy), not from both")
+		return nil, errors.New("policy comes from bundles (policy.opa_config) or from files (--policy), not from both")
 	}
 	service, err := bundles.Start(ctx, cfg.OPAConfig, bundles.Options{Logger: g.log, DryRun: g.opts.Config.Engine.DryRun})
 	if err != nil {
