@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"aggfw/internal/bundles/bundletest"
@@ -17,7 +18,7 @@ import (
 )
 
 // serveBundles serves a plane on the gateway's own loopback, until stop is called.
-func serveBundles(t *testing.T, n *network, plane *bundletest.Plane) (stop func()) {
+func serveBundles(t *testing.T, n *network, plane http.Handler) (stop func()) {
 	l, err := n.Gateway.Listen(netip.MustParseAddrPort("127.0.0.1:8181"), lab.Socket{})
 	check(t, err)
 	server := &http.Server{Handler: plane}
@@ -112,6 +113,29 @@ func TestBundlesFirstStartWaitsForTheServerAndLeavesTheKernelAlone(t *testing.T)
 	serveBundles(t, n, plane)
 	g.waitReady()
 	expectBundle(n, g, "r1", hexMPTCP)
+}
+
+func TestBundlesAreCurrentAgainAfterAnInterruptedReload(t *testing.T) {
+	t.Parallel()
+	n, plane := newNetwork(t, lab.ChainConfig{}), new(bundletest.Plane)
+	plane.Publish("main", bundletest.Build(t, "r1", bundletest.Stripping("mptcp")))
+	asked, release := make(chan struct{}, 2), make(chan struct{}, 1)
+	serveBundles(t, n, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		asked <- struct{}{}
+		select {
+		case <-release:
+			plane.ServeHTTP(w, r)
+		case <-r.Context().Done():
+		}
+	}))
+	release <- struct{}{}
+	g := startGateway(t, n.Gateway, fromBundles(t, "bundles: {main: {trigger: manual}}"))
+	reload := startProcess(t, n.Gateway, aggfwCommand("reload", "--socket", g.Socket))
+	eventually(t, "the second fetch", func() bool { return len(asked) == 2 })
+	reload.signal(syscall.SIGINT)
+	g.waitLog("reload failed", "not arrived yet")
+	release <- struct{}{}
+	eventually(t, "the gateway to be current", func() bool { return !g.status().Policy.Stale })
 }
 
 func TestBundlesOfTheShippedPoliciesLoadFromAFile(t *testing.T) {

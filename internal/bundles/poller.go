@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"sync"
 	"time"
 
 	"github.com/open-policy-agent/opa/v1/download"
@@ -40,29 +41,37 @@ func newSchedule(cfg download.PollingConfig, manual bool) (schedule, error) {
 type poller struct {
 	loader   bundle.Loader
 	schedule schedule
-	requests chan chan struct{}
+	wanted   chan struct{}
 	report   chan struct{}
 	stopped  chan struct{}
+
+	mu   sync.Mutex
+	next chan struct{} // closed at the end of the next fetch to begin
 }
 
 func newPoller(loader bundle.Loader, s schedule) *poller {
-	return &poller{loader, s, make(chan chan struct{}), make(chan struct{}, 1), make(chan struct{})}
+	return &poller{
+		loader: loader, schedule: s,
+		wanted: make(chan struct{}, 1), report: make(chan struct{}, 1), stopped: make(chan struct{}), next: make(chan struct{}),
+	}
 }
 
-func (p *poller) run(ctx context.Context) {
+// run calls fetched after each fetch.
+func (p *poller) run(ctx context.Context, fetched func()) {
 	defer close(p.stopped)
 	due := time.NewTimer(0)
 	defer due.Stop()
 	for failures := 0; ; {
-		done := make(chan struct{})
 		select {
 		case <-ctx.Done():
 			return
 		case <-due.C:
-		case done = <-p.requests:
+		case <-p.wanted:
 		}
+		done := p.begin()
 		err := p.fetch(ctx)
 		close(done)
+		fetched()
 		switch s := p.schedule; {
 		case err != nil:
 			failures++
@@ -103,16 +112,35 @@ func (p *poller) reported() {
 	}
 }
 
-// fetchNow returns when a fetch that began after the call has ended.
-func (p *poller) fetchNow(ctx context.Context) {
-	done := make(chan struct{})
+// request asks for a fetch, and returns a channel that is closed when one that
+// began after the call has ended.
+func (p *poller) request() <-chan struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	select {
-	case p.requests <- done:
-		select {
-		case <-done:
-		case <-ctx.Done():
-		}
-	case <-p.stopped:
-	case <-ctx.Done():
+	case p.wanted <- struct{}{}:
+	default:
+	}
+	return p.next
+}
+
+// begin takes all the requests so far, and returns the channel that they wait on.
+func (p *poller) begin() (done chan struct{}) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	select {
+	case <-p.wanted:
+	default:
+	}
+	done, p.next = p.next, make(chan struct{})
+	return done
+}
+
+func ended(fetch <-chan struct{}) bool {
+	select {
+	case <-fetch:
+		return true
+	default:
+		return false
 	}
 }

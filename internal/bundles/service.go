@@ -45,8 +45,8 @@ type Service struct {
 	settings  *settings
 	manager   *plugins.Manager
 	gate      *gate
-	pollers   []*poller
-	decisions *decisionLog // nil unless configured
+	pollers   map[string]*poller // by bundle
+	decisions *decisionLog       // nil unless configured
 
 	cancel  context.CancelFunc
 	running sync.WaitGroup
@@ -55,6 +55,8 @@ type Service struct {
 	mu       sync.Mutex
 	policy   *policy.Policy
 	problems map[string]string // by bundle
+	// overdue has the fetches that a Refresh gave up waiting for, by bundle.
+	overdue map[string]<-chan struct{}
 }
 
 // Check reports what is wrong with an OPA config file. It fetches nothing.
@@ -99,7 +101,10 @@ func newService(file string, opts Options) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Service{log: opts.Logger, gate: newGate(), changed: make(chan struct{}, 1), problems: map[string]string{}}
+	s := &Service{
+		log: opts.Logger, gate: newGate(), pollers: map[string]*poller{}, changed: make(chan struct{}, 1),
+		problems: map[string]string{}, overdue: map[string]<-chan struct{}{},
+	}
 	s.manager, err = plugins.New(text, uuid.NewString(), s.gate,
 		plugins.Logger(pluginLogger(opts.Logger)), plugins.ConsoleLogger(consoleLogger(opts.Logger)),
 		plugins.WithEnableVersionCheck(false))
@@ -150,8 +155,8 @@ func (s *Service) start(ctx context.Context, opts Options) error {
 				p.reported()
 			}
 		})
-		s.pollers = append(s.pollers, p)
-		s.running.Go(func() { p.run(ctx) })
+		s.pollers[name] = p
+		s.running.Go(func() { p.run(ctx, func() { s.fetched(name) }) })
 	}
 	if s.decisions != nil {
 		s.running.Go(func() { s.decisions.run(ctx) })
@@ -206,6 +211,16 @@ func (s *Service) note(st bundle.Status) {
 	s.signal()
 }
 
+// fetched announces the end of an overdue fetch, even one that brought nothing new.
+func (s *Service) fetched(name string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if ended(s.overdue[name]) {
+		delete(s.overdue, name)
+		s.signal()
+	}
+}
+
 func (s *Service) signal() {
 	select {
 	case s.changed <- struct{}{}:
@@ -223,6 +238,9 @@ func (s *Service) State() (*policy.Policy, error) {
 		if problem := s.problems[name]; problem != "" {
 			errs = append(errs, fmt.Errorf("bundle %s: %s", name, strings.TrimSpace(problem)))
 		}
+		if fetch := s.overdue[name]; fetch != nil && !ended(fetch) {
+			errs = append(errs, fmt.Errorf("bundle %s has not arrived yet", name))
+		}
 	}
 	return s.policy, errors.Join(errs...)
 }
@@ -230,18 +248,25 @@ func (s *Service) State() (*policy.Policy, error) {
 // Changed has a value when State may have changed. It is for one reader.
 func (s *Service) Changed() <-chan struct{} { return s.changed }
 
-// Refresh fetches the bundles now, and returns the State after that.
+// Refresh fetches the bundles now, and returns the State after that. A fetch that
+// outlasts ctx goes on, and is an error of the State until it ends.
 func (s *Service) Refresh(ctx context.Context) (*policy.Policy, error) {
-	var fetches sync.WaitGroup
-	for _, p := range s.pollers {
-		fetches.Go(func() { p.fetchNow(ctx) })
+	fetches := map[string]<-chan struct{}{}
+	for name, p := range s.pollers {
+		fetches[name] = p.request()
 	}
-	fetches.Wait()
-	p, err := s.State()
-	if err == nil && ctx.Err() != nil {
-		err = fmt.Errorf("the bundles have not arrived yet: %w", ctx.Err())
+	for name, fetch := range fetches {
+		select {
+		case <-fetch:
+		case <-s.pollers[name].stopped:
+		case <-ctx.Done():
+		}
 	}
-	return p, err
+	s.mu.Lock()
+	maps.DeleteFunc(fetches, func(_ string, fetch <-chan struct{}) bool { return ended(fetch) })
+	maps.Copy(s.overdue, fetches)
+	s.mu.Unlock()
+	return s.State()
 }
 
 // Sources names each bundle and where it comes from, without credentials.

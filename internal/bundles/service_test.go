@@ -224,6 +224,38 @@ func TestWaitsForAFirstBundleAndSaysWhy(t *testing.T) {
 	}
 }
 
+func TestAFetchThatOutlastsItsRefreshIsAnnounced(t *testing.T) {
+	t.Parallel()
+	f, release := newFleet(t), make(chan struct{}, 1)
+	f.Publish("main", stripping(t, "r1", "mptcp"))
+	f.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		select {
+		case <-release:
+			f.ServeHTTP(w, r)
+		case <-r.Context().Done():
+		}
+	}))
+	release <- struct{}{}
+	s, _ := f.start("bundles: {main: {trigger: manual}}")
+	// The first gives up before the fetch begins, and the second during it.
+	for _, wait := range []time.Duration{0, 50 * time.Millisecond} {
+		ctx, cancel := context.WithTimeout(t.Context(), wait)
+		_, err := s.Refresh(ctx)
+		cancel()
+		wantError(t, err, "not arrived yet")
+		_, err = s.State()
+		wantError(t, err, "not arrived yet")
+		release <- struct{}{}
+		for timeout := time.After(patience); err != nil; _, err = s.State() {
+			select {
+			case <-s.Changed():
+			case <-timeout:
+				t.Fatal("the end of the fetch was never announced")
+			}
+		}
+	}
+}
+
 func TestABundleFileIsPolledToo(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t)
