@@ -21,8 +21,10 @@ etc    := $(DESTDIR)$(SYSCONFDIR)/aggfw
 completion.bash := $(prefix)/share/bash-completion/completions/aggfw
 completion.zsh  := $(prefix)/share/zsh/site-functions/_aggfw
 completion.fish := $(prefix)/share/fish/vendor_completions.d/aggfw.fish
+# The files in deploy/ name the packages' paths.
+relocate = sed 's|/etc/|$(SYSCONFDIR)/|g; s|/usr/bin/|$(PREFIX)/bin/|g'
 # The packages' scripts serve make too, unless it is filling a staging folder.
-script = $(if $(DESTDIR),,$(if $(SYSTEM_WIDE),PATH="$(PREFIX)/bin:$$PATH" sh deploy/scripts/$(1)))
+script = $(if $(DESTDIR),,$(if $(SYSTEM_WIDE),PATH="$(PREFIX)/bin:$$PATH" sh -c "$$($(relocate) deploy/scripts/$(firstword $(1)))" $(1)))
 
 .PHONY: install uninstall deb rpm test-packaging
 
@@ -34,14 +36,15 @@ install: bin/aggfw
 	install -D -m 755 $(BINARY) '$(prefix)/bin/aggfw'
 	install -D -m 644 deploy/systemd/aggfw.sysusers '$(prefix)/lib/sysusers.d/aggfw.conf'
 	install -d '$(prefix)/lib/systemd/system' $(foreach sh,bash zsh fish,'$(dir $(completion.$(sh)))')
-	umask 022; sed 's|/usr/bin/|$(PREFIX)/bin/|; s|/etc/|$(SYSCONFDIR)/|' deploy/systemd/aggfw.service >'$(prefix)/lib/systemd/system/aggfw.service'
+	umask 022; $(relocate) deploy/systemd/aggfw.service >'$(prefix)/lib/systemd/system/aggfw.service'
 	umask 022; $(foreach sh,bash zsh fish,bin/aggfw completion $(sh) >'$(completion.$(sh))' &&) bin/aggfw man '$(prefix)/share/man/man1'
 	rm -rf '$(prefix)/share/aggfw'
-	install -D -m 644 -t '$(prefix)/share/aggfw' deploy/aggfw.yaml deploy/keepalived.conf deploy/monitoring/* rego/schema/input.json
+	install -D -m 644 -t '$(prefix)/share/aggfw' deploy/monitoring/* rego/schema/input.json
+	umask 022; $(foreach f,aggfw.yaml keepalived.conf,$(relocate) deploy/$(f) >'$(prefix)/share/aggfw/$(f)' &&) true
 	install -D -m 644 -t '$(prefix)/share/doc/aggfw' LICENSE $(wildcard README.md)
 	install -D -m 644 -t '$(prefix)/share/doc/aggfw/docs' docs/*.md
 	test -e '$(etc)/policy' || { umask 022; bin/aggfw init '$(etc)/policy' >/dev/null; }
-	test -e '$(etc)/aggfw.yaml' || { umask 022; sed 's|/etc/|$(SYSCONFDIR)/|' deploy/aggfw.yaml >'$(etc)/aggfw.yaml'; }
+	test -e '$(etc)/aggfw.yaml' || { umask 022; $(relocate) deploy/aggfw.yaml >'$(etc)/aggfw.yaml'; }
 	$(call script,postinstall)
 
 # The configuration and the policy stay.

@@ -168,3 +168,19 @@ func TestPackagingMakeInstallFromAClone(t *testing.T) {
 		prefix: "/usr/local", install: "make -C /mnt install", upgrade: "make -C /mnt install", remove: "make -C /mnt uninstall",
 	}.live(newScratchRoot(t, clone))
 }
+
+func TestPackagingInstalledFilesNameTheirOwnPrefix(t *testing.T) {
+	stage := t.TempDir()
+	packagingRun(t, "make", "-C", "..", "install", "DESTDIR="+stage, "PREFIX=/opt/fw", "SYSCONFDIR=/opt/conf")
+	for name, want := range map[string]string{
+		"/opt/fw/lib/systemd/system/aggfw.service": "=/opt/fw/bin/aggfw run --config /opt/conf/aggfw/aggfw.yaml",
+		"/opt/fw/share/aggfw/keepalived.conf":      `"/opt/fw/bin/aggfw status"`,
+		"/opt/fw/share/aggfw/aggfw.yaml":           " /opt/conf/aggfw/aggfw.yaml",
+		"/opt/conf/aggfw/aggfw.yaml":               " /opt/conf/aggfw/aggfw.yaml",
+	} {
+		text, err := os.ReadFile(stage + name)
+		if check(t, err); !strings.Contains(string(text), want) || regexp.MustCompile(`/usr/bin/|/etc/`).Match(text) {
+			t.Errorf("%s lacks %q, or names a path of the packages", name, want)
+		}
+	}
+}
