@@ -75,6 +75,28 @@ func TestReloadOfABadPolicyKeepsTheOldAndSaysWhy(t *testing.T) {
 	}
 }
 
+func TestReloadTakesNewWarningsAndNamesUnderTheSameRevision(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Segment: opsFailOnPort, Config: reloadByHand})
+	at := func(name string) string { return filepath.Join(g.PolicyDir, name) }
+	writeFile(t, at("block.rego.txt"), "package aggfw.segment\n")
+	if o := g.aggfw("reload"); !strings.Contains(o.Stdout, "block.rego.txt: not loaded") || len(g.status().Policy.Warnings) != 1 {
+		t.Errorf("with a file that is not loaded: %+v", o)
+	}
+	check(t, os.Remove(at("block.rego.txt")))
+	if o := g.aggfw("reload"); strings.Contains(o.Stdout, "warning") {
+		t.Errorf("with that file gone: %+v", o)
+	}
+
+	check(t, os.Rename(at("segment.rego"), at("renamed.rego")))
+	g.aggfw("reload")
+	client, _ := n.scriptTo(lab.IPv4, 26)
+	client.pass(syn())
+	if line := g.waitLog("policy failed"); !strings.Contains(line, "renamed.rego:") {
+		t.Errorf("the failure names a file that is gone: %s", line)
+	}
+}
+
 func TestReloadFollowsTheWaysThatFilesChange(t *testing.T) {
 	t.Parallel()
 	root := t.TempDir()

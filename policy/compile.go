@@ -21,6 +21,7 @@ import (
 // A Policy is a checked and compiled policy. It is safe for concurrent use.
 type Policy struct {
 	revision string
+	files    map[string]string
 	warnings []Finding
 	stateful bool
 
@@ -41,7 +42,7 @@ func compile(set *source.Set, paths []string) (*Policy, error) {
 	if !ok {
 		data = ast.NewObject()
 	}
-	p := &Policy{revision: set.Revision, store: inmem.NewFromASTObject(data)}
+	p := &Policy{revision: set.Revision, files: set.Files, store: inmem.NewFromASTObject(data)}
 	checker := check.New(set, paths)
 	ctx := context.Background()
 	err = storage.Txn(ctx, p.store, storage.TransactionParams{}, func(txn storage.Transaction) (err error) {

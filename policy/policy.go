@@ -75,6 +75,10 @@ func Watch(ctx context.Context, paths []string, changed func()) error {
 // revision of its Sources, or "none" for no policy.
 func (p *Policy) Revision() string { return p.revision }
 
+// Files returns a hash of each file that Load read, by its path. Unlike Revision
+// it changes with a rename. A policy from Compile has none.
+func (p *Policy) Files() map[string]string { return maps.Clone(p.files) }
+
 // Warnings returns what the checks found that does not stop the policy.
 func (p *Policy) Warnings() []Finding { return slices.Clone(p.warnings) }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
+	"slices"
 
 	"aggfw/internal/bundles"
 	"aggfw/policy"
@@ -82,10 +84,16 @@ func (f *files) State() (*policy.Policy, error) {
 	}
 	next, err := policy.Load(f.paths)
 	// Keeping an equal policy keeps its caches warm.
-	if err == nil && next.Revision() != f.latest.Revision() {
+	if err == nil && !equal(next, f.latest) {
 		f.latest = next
 	}
 	return f.latest, err
+}
+
+// equal reports whether two policies decide alike, and have the same to say in
+// their warnings and errors, which name files.
+func equal(p, q *policy.Policy) bool {
+	return p.Revision() == q.Revision() && maps.Equal(p.Files(), q.Files()) && slices.Equal(p.Warnings(), q.Warnings())
 }
 
 func (f *files) Refresh(context.Context) (*policy.Policy, error) { return f.State() }

@@ -31,6 +31,8 @@ type Set struct {
 	Data    map[string]any
 	// Revision is a hash of what decides: not of tests, file names or line ends.
 	Revision string
+	// Files has the hash of each file in Revision, by path.
+	Files map[string]string
 	// DataFiles has the text of each data file, to point at a value in it.
 	DataFiles map[string]string
 	Warnings  []diag.Finding
@@ -46,7 +48,10 @@ func Read(paths []string, withTests bool) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	set := &Set{Modules: map[string]*ast.Module{}, Data: map[string]any{}, DataFiles: map[string]string{}, Warnings: warnings}
+	set := &Set{
+		Modules: map[string]*ast.Module{}, Data: map[string]any{},
+		Files: map[string]string{}, DataFiles: map[string]string{}, Warnings: warnings,
+	}
 	var hashes []string
 	var errs []error
 	for _, f := range files {
@@ -57,7 +62,8 @@ func Read(paths []string, withTests bool) (*Set, error) {
 		if err != nil {
 			errs = append(errs, err)
 		} else if !IsTest(f.path) {
-			hashes = append(hashes, fmt.Sprintf("%q %x", f.under, sha256.Sum256(text)))
+			set.Files[f.path] = fmt.Sprintf("%x", sha256.Sum256(text))
+			hashes = append(hashes, fmt.Sprintf("%q %s", f.under, set.Files[f.path]))
 		}
 	}
 	if len(errs) > 0 {
