@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -25,21 +26,20 @@ var errFinding = errors.New("findings were reported")
 // A usageError is wrong usage that only the command itself can notice.
 type usageError struct{ error }
 
-func main() { os.Exit(execute(os.Args[1:])) }
+func main() { os.Exit(execute(newRootCommand(), os.Args[1:])) }
 
-func execute(args []string) int {
+func execute(root *cobra.Command, args []string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	// A second Ctrl-C ends a command that does not heed the first. A second
 	// SIGTERM does not, since timeout(1) sends two at once.
 	context.AfterFunc(ctx, func() { signal.Reset(os.Interrupt) })
 
-	root := newRootCommand()
 	root.SetArgs(args)
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		// Cobra checks these only after this hook.
-		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups(), checkPathFlags(cmd))
 		started = err == nil
 		return err
 	}
@@ -58,6 +58,25 @@ func execute(args []string) int {
 		return exitUsage
 	}
 	return exitFailure
+}
+
+// checkPathFlags refuses an empty path, which a command would take for no flag
+// at all: a script's unset variable must not select the defaults.
+func checkPathFlags(cmd *cobra.Command) error {
+	for _, name := range []string{"config", "policy", "against", "socket", "write"} {
+		if !cmd.Flags().Changed(name) {
+			continue
+		}
+		value := cmd.Flags().Lookup(name).Value
+		paths := []string{value.String()}
+		if list, ok := value.(interface{ GetSlice() []string }); ok {
+			paths = list.GetSlice()
+		}
+		if slices.Contains(paths, "") {
+			return fmt.Errorf("--%s needs a path", name)
+		}
+	}
+	return nil
 }
 
 func newRootCommand() *cobra.Command {

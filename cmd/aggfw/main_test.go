@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -100,4 +101,27 @@ func TestEveryCommandExits0ForHelpAnd2ForAnUnknownFlag(t *testing.T) {
 			}
 		}
 	})
+}
+
+// A script's unset variable must not stand for the defaults.
+func TestAnEmptyPathIsWrongUsage(t *testing.T) {
+	takesPath := regexp.MustCompile(`(?m)^ +(?:-\w, )?(--\S+) (?i:file|path|folder) `)
+	tried := 0
+	eachCommand(newRootCommand(), func(cmd *cobra.Command) {
+		for _, flag := range takesPath.FindAllStringSubmatch(cmd.Flags().FlagUsages(), -1) {
+			for path, want := range map[string]int{"some": 0, "": exitUsage} {
+				root := newRootCommand()
+				eachCommand(root, func(c *cobra.Command) {
+					c.Args, c.RunE = cobra.ArbitraryArgs, func(*cobra.Command, []string) error { return nil }
+				})
+				tried++
+				if got := execute(root, append(strings.Fields(cmd.CommandPath())[1:], flag[1], path)); got != want {
+					t.Errorf("%s %s %q: exit code %d, want %d", cmd.CommandPath(), flag[1], path, got, want)
+				}
+			}
+		}
+	})
+	if tried == 0 {
+		t.Error("no flag takes a path")
+	}
 }

@@ -80,11 +80,9 @@ func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
 func (c *replayCommand) checkFlags(cmd *cobra.Command, name string) error {
 	const leastMTU = 68 // RFC 791
-	switch given := cmd.Flags().Changed; {
-	case given("input") && c.Input < 1:
+	switch {
+	case cmd.Flags().Changed("input") && c.Input < 1:
 		return errors.New("--input: frames count from 1")
-	case given("write") && c.write == "":
-		return errors.New("--write needs a file name")
 	case c.MTU < leastMTU || c.MTU > segment.MaxPacketLen+1:
 		return fmt.Errorf("--mtu must be from %d to %d", leastMTU, segment.MaxPacketLen+1)
 	case name == "-" && isTerminal(os.Stdin):

@@ -47,12 +47,9 @@ across a restart. "aggfw cleanup" removes it.`,
 				return err
 			}
 			opts := gateway.Options{Version: buildVersion(), Log: cmd.ErrOrStderr(), Hangup: hangup}
-			switch {
-			case socket != "":
+			if socket != "" {
 				cfg.Admin.Socket = socket
-			case cmd.Flags().Changed("socket"):
-				return usageError{errors.New("--socket needs a path")}
-			default:
+			} else {
 				opts.DefaultSocket = cfg.Admin.Socket == config.DefaultSocket
 			}
 			if len(paths) != 0 {
