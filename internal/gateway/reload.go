@@ -15,6 +15,9 @@ import (
 	"aggfw/policy"
 )
 
+// byChange is the trigger of a reload that nobody asked for.
+const byChange = "change"
+
 // A keeper puts policies in force, and keeps the record of the attempts. A
 // swap is one pointer in the pool: no worker waits, and the kernel is not told.
 type keeper struct {
@@ -43,7 +46,14 @@ func (k *keeper) update(trigger string, latest *policy.Policy, problem error) ad
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	r := &k.record
-	previous := r.Revision
+	previous, cause := r.Revision, ""
+	if problem != nil {
+		cause = problem.Error()
+	}
+	// A source also announces what a reload on request has already taken.
+	if trigger == byChange && latest == k.pool.Policy() && cause == r.Error {
+		return k.result(previous)
+	}
 	if latest != k.pool.Policy() {
 		k.pool.SetPolicy(latest)
 		k.note(latest)
@@ -53,12 +63,16 @@ func (k *keeper) update(trigger string, latest *policy.Policy, problem error) ad
 		r.Reloads++
 		k.log.Info("policy unchanged", "revision", r.Revision, "trigger", trigger)
 	}
-	r.Stale, r.Error = problem != nil, ""
+	r.Stale, r.Error = problem != nil, cause
 	if problem != nil {
-		r.Error = problem.Error()
 		r.ReloadFailures++
 		k.log.Error("reload failed", "error", problem, "revision", r.Revision, "trigger", trigger)
 	}
+	return k.result(previous)
+}
+
+func (k *keeper) result(previous string) admin.Reloaded {
+	r := &k.record
 	return admin.Reloaded{Revision: r.Revision, Previous: previous, Error: r.Error, Warnings: r.Warnings}
 }
 
@@ -81,7 +95,7 @@ func (g *Gateway) reloadOnDemand(ctx context.Context) {
 		case <-g.opts.Hangup:
 			g.refresh(ctx, "signal")
 		case <-g.source.Changed():
-			g.reload("change", g.source.State)
+			g.reload(byChange, g.source.State)
 		}
 	}
 }
