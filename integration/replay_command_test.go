@@ -174,3 +174,24 @@ func TestReplayOnATerminalHasABarAndColourAndNoBinary(t *testing.T) {
 		}
 	}
 }
+
+func TestReplayReplacesNoFileOfAPolicyFolder(t *testing.T) {
+	f := newReplayFolder(t)
+	const text = "limit: 1400\n"
+	data := filepath.Join(f.dir, "policy/site/data.yaml")
+	writeFile(t, filepath.Join(f.dir, "policy/clamp.rego"), replayFiles["clamp.rego"])
+	writeFile(t, filepath.Join(f.dir, "folder.yaml"), "policy: {paths: [policy]}\n")
+	for _, args := range []string{"--policy policy", "--against policy", "--config folder.yaml"} {
+		for _, target := range []string{"policy/site/data.yaml", "-"} {
+			writeFile(t, data, text)
+			cmd := f.command("in.pcap " + args + " --write " + target)
+			if target == "-" {
+				cmd.Path, cmd.Args = "/bin/sh", append([]string{"sh", "-c", `exec "$@" >>policy/site/data.yaml`, "sh"}, cmd.Args...)
+			}
+			o := startProcess(t, f.host, cmd).wait()
+			if left, _ := os.ReadFile(data); o.Code != 1 || !strings.Contains(o.Stderr, "is being read") || string(left) != text {
+				t.Errorf("%s --write %s: exit code %d, and the data is %.20q", args, target, o.Code, left)
+			}
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"slices"
 
@@ -172,8 +173,8 @@ func (c *replayCommand) save(ctx context.Context, in *os.File, info fs.FileInfo)
 	if !c.writesToStdout() {
 		out = os.Stdout
 		saved, err = capture.Create(c.write, c.inputs(info)...)
-	} else if stdout, _ := os.Stdout.Stat(); info.Mode().IsRegular() && os.SameFile(stdout, info) {
-		err = errors.New("standard output is the capture that is being read")
+	} else if slices.ContainsFunc(c.inputs(info), isStdoutFile) {
+		err = errors.New("standard output is a file that is being read")
 	}
 	if err != nil {
 		return false, err
@@ -189,10 +190,21 @@ func (c *replayCommand) save(ctx context.Context, in *os.File, info fs.FileInfo)
 	return false, err
 }
 
-// inputs returns the files that the command line has named for reading.
+func isStdoutFile(info fs.FileInfo) bool {
+	stdout, _ := os.Stdout.Stat()
+	return info.Mode().IsRegular() && os.SameFile(stdout, info)
+}
+
+// inputs returns the files that are read, those within a policy's folders too.
 func (c *replayCommand) inputs(captured fs.FileInfo) []fs.FileInfo {
 	inputs := []fs.FileInfo{captured}
-	for _, name := range slices.Concat(c.policies, c.against, []string{c.configFile}) {
+	names := slices.Concat(c.policies, c.against, []string{c.configFile})
+	for _, p := range []*policy.Policy{c.Policy, c.Against} {
+		if p != nil {
+			names = slices.AppendSeq(names, maps.Keys(p.Files()))
+		}
+	}
+	for _, name := range names {
 		if info, err := os.Stat(name); err == nil {
 			inputs = append(inputs, info)
 		}
