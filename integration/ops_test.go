@@ -179,7 +179,11 @@ func TestOpsReadersThatStallOrLeaveStopNoPacket(t *testing.T) {
 
 	arrived := opsCounter(t, n.Server, "prerouting", "tcp flags == syn")
 	client, _ := n.script(lab.IPv4)
-	sent := 0
+	// Of the SYNs of one flow that wait together before conntrack has confirmed
+	// it, the kernel lets only the first go on.
+	client.send(syn(hexMSS))
+	n.settle()
+	sent := 1
 	burst := func() {
 		for range 200 {
 			sent++
