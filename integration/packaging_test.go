@@ -155,6 +155,7 @@ func TestPackagingMakeInstallFromAClone(t *testing.T) {
 	packagingRun(t, "git", "clone", "file://"+checkout, clone)
 
 	// This builds, and stays within a prefix of one's own.
+	t.Setenv("GOFLAGS", os.Getenv("GOFLAGS")+" -buildvcs=auto") // Go's default, which build machines often turn off
 	home := t.TempDir()
 	packagingRun(t, "make", "-C", clone, "install", "PREFIX="+home)
 	commit := packagingRun(t, "git", "-C", clone, "rev-parse", "--short=12", "HEAD")
