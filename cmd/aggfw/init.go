@@ -21,7 +21,7 @@ small capture to try them on, tests/sample.pcap.
 
 It never replaces a file. If one is in the way, it writes nothing and exits 1.`,
 		Example: `  aggfw init
-  aggfw init /etc/aggfw/policy`,
+  aggfw init guests && aggfw test guests`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			dir := append(args, "policy")[0]
