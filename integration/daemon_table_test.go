@@ -168,7 +168,7 @@ func TestDaemonAdoptsASavedRuleset(t *testing.T) {
 	// The machine boots, and the failure mode holds before any gateway has run.
 	booted := newNetwork(t, lab.ChainConfig{})
 	nftOn(t, booted.Gateway, "-f", file)
-	expiry := regexp.MustCompile(`expires \w+`)
+	expiry := regexp.MustCompile(`(timeout \w+ )?expires \w+`) // older kernels repeat the set's timeout
 	if got := nftOn(t, booted.Gateway, "list ruleset"); !expiry.MatchString(got) || expiry.ReplaceAllString(got, "") != expiry.ReplaceAllString(saved, "") {
 		t.Errorf("saved\n%s\nbut loaded\n%s", saved, got)
 	}
