@@ -41,7 +41,7 @@ install: bin/aggfw
 	rm -rf '$(prefix)/share/aggfw'
 	install -D -m 644 -t '$(prefix)/share/aggfw' deploy/monitoring/* rego/schema/input.json
 	umask 022; $(foreach f,aggfw.yaml keepalived.conf,$(relocate) deploy/$(f) >'$(prefix)/share/aggfw/$(f)' &&) true
-	install -D -m 644 -t '$(prefix)/share/doc/aggfw' LICENSE $(wildcard README.md)
+	install -D -m 644 -t '$(prefix)/share/doc/aggfw' LICENSE README.md CONTRIBUTING.md
 	install -D -m 644 -t '$(prefix)/share/doc/aggfw/docs' docs/*.md
 	test -e '$(etc)/policy' || { umask 022; bin/aggfw init '$(etc)/policy' >/dev/null; }
 	test -e '$(etc)/aggfw.yaml' || { umask 022; $(relocate) deploy/aggfw.yaml >'$(etc)/aggfw.yaml'; }
