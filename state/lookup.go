@@ -13,9 +13,7 @@ const maxOffers = 8
 
 // offersHiding reports whether the server was offered a scheme that puts options
 // beyond the Data Offset.
-func (f *Flow) offersHiding() bool {
-	return f.Forwarded&tcpopt.SetOf(tcpopt.EDO, tcpopt.InnerSpace) != 0
-}
+func (f *Flow) offersHiding() bool { return f.Forwarded&tcpopt.Hiding != 0 }
 
 // each calls visit with every live flow between key's two ends, and with
 // whether it has them in the same roles. visit may remove that flow.

@@ -71,7 +71,7 @@ func (e *Engine) denial(i int) (reason string, denied bool) {
 		return e.denialInSYN(o)
 	case tcpopt.PhaseSYNACK:
 		// The client would act on these, and send options where none are looked for.
-		return reasonDenied, kept.Has(o.Feature) && (o.Feature == tcpopt.EDO || o.Feature == tcpopt.InnerSpace)
+		return reasonDenied, kept.Has(o.Feature) && tcpopt.Hiding.Has(o.Feature)
 	default:
 		isParameter := e.rev00() && (e.signal != 0 || f.Notes.Exchange.Active())
 		return reasonDenied, isParameter && kept.Has(o.Feature)

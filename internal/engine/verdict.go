@@ -7,10 +7,7 @@ import (
 )
 
 // schemes are the features whose connections are followed past the handshake.
-const schemes tcpopt.Set = 1<<tcpopt.EDO | 1<<tcpopt.InnerSpace | 1<<tcpopt.Aggregated
-
-// hiding are those that put options beyond the Data Offset.
-const hiding = schemes &^ (1 << tcpopt.Aggregated)
+const schemes = tcpopt.Hiding | 1<<tcpopt.Aggregated
 
 // noRules is the decision when no rule fired.
 var noRules policy.Decision
@@ -101,7 +98,7 @@ func (e *Engine) yieldToRivals() {
 	switch ambiguous, crowded := e.table.Rivals(e.flow, len(e.data)); {
 	case ambiguous:
 		e.stop(Drop, Held, "its answer could be taken for that of an earlier SYN")
-	case crowded && e.result.Input.Present&hiding != 0:
+	case crowded && e.result.Input.Present&tcpopt.Hiding != 0:
 		e.stop(Drop, Shed, "too many offers between its ports await an answer")
 	}
 }
@@ -139,7 +136,7 @@ func (e *Engine) rejectIfDenied(i int) {
 // needsRoom reports whether a SYN-ACK agrees on options beyond the Data Offset
 // when there is no room left to follow the connection.
 func (e *Engine) needsRoom() bool {
-	return e.phase() == tcpopt.PhaseSYNACK && e.known() && e.result.Input.Agreed&hiding != 0 &&
+	return e.phase() == tcpopt.PhaseSYNACK && e.known() && e.result.Input.Agreed&tcpopt.Hiding != 0 &&
 		!e.flow.Followed() && !e.table.CanFollow()
 }
 
