@@ -9,12 +9,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mdlayher/netlink"
 	rtnetlink "github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"aggfw/internal/daemon/admin"
+	"aggfw/internal/netfilter/nft"
 )
 
 // A link is a network interface.
@@ -56,18 +56,18 @@ func readLinks() (map[int]*link, error) {
 	}
 	links, ports, underVLAN := map[int]*link{}, map[int]int{}, map[int]bool{}
 	for _, m := range messages {
-		header, attributes := nl.DeserializeIfInfomsg(m), byType(m[unix.SizeofIfInfomsg:])
-		info := byType(attributes[unix.IFLA_LINKINFO])
-		l := &link{name: unix.ByteSliceToString(attributes[unix.IFLA_IFNAME]), kind: unix.ByteSliceToString(info[unix.IFLA_INFO_KIND])}
+		header, attributes := nl.DeserializeIfInfomsg(m), nft.Attributes(m[unix.SizeofIfInfomsg:])
+		info := attributes.Find(unix.IFLA_LINKINFO)
+		l := &link{name: attributes.Find(unix.IFLA_IFNAME).AsText(), kind: info.Find(unix.IFLA_INFO_KIND).AsText()}
 		switch l.kind {
 		case "bridge":
-			options := byType(info[unix.IFLA_INFO_DATA])
-			l.filtersVLANs = number(options[unix.IFLA_BR_VLAN_FILTERING]) != 0
-			l.callsIptables = [2]bool{number(options[unix.IFLA_BR_NF_CALL_IPTABLES]) != 0, number(options[unix.IFLA_BR_NF_CALL_IP6TABLES]) != 0}
+			isOn := func(option uint16) bool { return info.Find(unix.IFLA_INFO_DATA, option).AsNativeNumber() != 0 }
+			l.filtersVLANs = isOn(unix.IFLA_BR_VLAN_FILTERING)
+			l.callsIptables = [2]bool{isOn(unix.IFLA_BR_NF_CALL_IPTABLES), isOn(unix.IFLA_BR_NF_CALL_IP6TABLES)}
 		case "vlan":
-			underVLAN[number(attributes[unix.IFLA_LINK])] = true
+			underVLAN[int(attributes.Find(unix.IFLA_LINK).AsNativeNumber())] = true
 		}
-		l.master = number(attributes[unix.IFLA_MASTER])
+		l.master = int(attributes.Find(unix.IFLA_MASTER).AsNativeNumber())
 		ports[l.master]++
 		if header.Flags&unix.IFF_LOOPBACK == 0 {
 			links[int(header.Index)] = l
@@ -106,26 +106,6 @@ func familyOf(ip net.IP) int {
 		return ipv4
 	}
 	return ipv6
-}
-
-func byType(b []byte) map[uint16][]byte {
-	list, _ := netlink.UnmarshalAttributes(b) // the kernel's are well formed
-	attributes := map[uint16][]byte{}
-	for _, a := range list {
-		attributes[a.Type&^netlink.Nested] = a.Data
-	}
-	return attributes
-}
-
-// number reads an attribute of 8 or 32 bits, and is 0 for one that is absent.
-func number(b []byte) int {
-	switch len(b) {
-	case 1:
-		return int(b[0])
-	case 4:
-		return int(nl.NativeEndian().Uint32(b))
-	}
-	return 0
 }
 
 // sysctl reads a switch of the caller's network namespace, by its path under net.

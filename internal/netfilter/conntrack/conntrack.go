@@ -10,6 +10,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"aggfw/internal/netfilter/nft"
 )
 
 // From linux/netfilter/nfnetlink_conntrack.h.
@@ -45,44 +47,38 @@ func (e *Entry) HasLabel(label uint8) bool {
 
 // All returns every TCP connection, through a NETLINK_NETFILTER socket.
 func All(conn *netlink.Conn) ([]Entry, error) {
-	return query(conn, unix.AF_UNSPEC, netlink.Dump, netlink.NewAttributeEncoder())
+	return query(conn, unix.AF_UNSPEC, netlink.Dump, nil)
 }
 
 // AddressOf returns the address by which one end of a connection knows the other.
 // Both ends are given by their own addresses. It answers at once, but misses a
 // connection that has both DNAT and SNAT, or is in a zone.
 func AddressOf(conn *netlink.Conn, other, knownTo netip.AddrPort) (_ netip.AddrPort, found bool) {
-	return find(conn, 0, other, knownTo, func(request *netlink.AttributeEncoder, t Tuple) {
-		encodeTuple(request, attrOriginal, t) // which matches either direction
+	return find(conn, 0, other, knownTo, func(t Tuple) nft.Attributes {
+		return nft.Attributes{}.Nested(attrOriginal, encodeTuple(t)) // which matches either direction
 	})
 }
 
 // SearchAddressOf is AddressOf for any connection. The kernel walks its whole table,
 // which takes milliseconds.
 func SearchAddressOf(conn *netlink.Conn, other, knownTo netip.AddrPort) (_ netip.AddrPort, found bool) {
-	return find(conn, netlink.Dump, other, knownTo, func(request *netlink.AttributeEncoder, t Tuple) {
-		encodeTuple(request, attrOriginal, t)
-		encodeTuple(request, attrReply, Tuple{t.Dst, t.Src})
-		request.Nested(attrFilter, func(filter *netlink.AttributeEncoder) error {
-			// The ports narrow it down enough, and find compares the addresses.
-			filter.Uint32(attrFilterOriginal, filterProtocol|filterSourcePort)
-			filter.Uint32(attrFilterReply, filterProtocol|filterSourcePort)
-			return nil
-		})
+	return find(conn, netlink.Dump, other, knownTo, func(t Tuple) nft.Attributes {
+		// The ports narrow it down enough, and find compares the addresses.
+		compared := nft.Native32(filterProtocol | filterSourcePort)
+		return nft.Attributes{}.Nested(attrOriginal, encodeTuple(t)).Nested(attrReply, encodeTuple(Tuple{t.Dst, t.Src})).
+			Nested(attrFilter, nft.Attributes{}.Bytes(attrFilterOriginal, compared).Bytes(attrFilterReply, compared))
 	})
 }
 
 // find asks about a connection that either end may have opened.
-func find(conn *netlink.Conn, flags netlink.HeaderFlags, other, knownTo netip.AddrPort, encode func(*netlink.AttributeEncoder, Tuple)) (netip.AddrPort, bool) {
+func find(conn *netlink.Conn, flags netlink.HeaderFlags, other, knownTo netip.AddrPort, request func(Tuple) nft.Attributes) (netip.AddrPort, bool) {
 	family := byte(unix.AF_INET6)
 	if other.Addr().Is4() {
 		family = unix.AF_INET
 	}
 	both := [2]Tuple{{other, knownTo}, {knownTo, other}}
 	for _, t := range both {
-		request := netlink.NewAttributeEncoder()
-		encode(request, t)
-		entries, _ := query(conn, family, flags, request) // a kernel that cannot be asked has no entry to offer
+		entries, _ := query(conn, family, flags, request(t)) // a kernel that cannot be asked has no entry to offer
 		for _, e := range entries {
 			switch (Tuple{e.Original.Src, e.Reply.Src}) {
 			case both[0]:
@@ -95,26 +91,22 @@ func find(conn *netlink.Conn, flags netlink.HeaderFlags, other, knownTo netip.Ad
 	return other, false
 }
 
-func query(conn *netlink.Conn, family byte, flags netlink.HeaderFlags, request *netlink.AttributeEncoder) (entries []Entry, _ error) {
-	attributes, err := request.Encode()
-	if err != nil {
-		return nil, err
-	}
+func query(conn *netlink.Conn, family byte, flags netlink.HeaderFlags, request nft.Attributes) (entries []Entry, _ error) {
 	exchange := conn.Execute
 	if flags != netlink.Dump {
 		exchange = func(m netlink.Message) ([]netlink.Message, error) { return executeOne(conn, m) }
 	}
 	messages, err := exchange(netlink.Message{
 		Header: netlink.Header{Type: msgGet, Flags: netlink.Request | flags},
-		Data:   append([]byte{family, unix.NFNETLINK_V0, 0, 0}, attributes...),
+		Data:   append([]byte{family, unix.NFNETLINK_V0, 0, 0}, request...),
 	})
 	for _, m := range messages {
 		if m.Header.Type>>8 != unix.NFNL_SUBSYS_CTNETLINK {
 			continue
 		}
-		entry := decode(m.Data[4:])
-		if original := decodeTuple(entry[attrOriginal]); original.Src.IsValid() {
-			entries = append(entries, Entry{original, decodeTuple(entry[attrReply]), entry[attrLabels]})
+		entry := nft.Attributes(m.Data[4:])
+		if original := decodeTuple(entry.Find(attrOriginal)); original.Src.IsValid() {
+			entries = append(entries, Entry{original, decodeTuple(entry.Find(attrReply)), entry.Find(attrLabels)})
 		}
 	}
 	return entries, err
@@ -139,50 +131,30 @@ func executeOne(conn *netlink.Conn, request netlink.Message) ([]netlink.Message,
 	return answers, err
 }
 
-func encodeTuple(e *netlink.AttributeEncoder, kind uint16, t Tuple) {
-	e.Nested(kind, func(tuple *netlink.AttributeEncoder) error {
-		tuple.Nested(attrIP, func(ip *netlink.AttributeEncoder) error {
-			source := uint16(attrSource6)
-			if t.Src.Addr().Is4() {
-				source = attrSource4
-			}
-			ip.Bytes(source, t.Src.Addr().AsSlice())
-			ip.Bytes(source+1, t.Dst.Addr().AsSlice())
-			return nil
-		})
-		tuple.Nested(attrProtocol, func(protocol *netlink.AttributeEncoder) error {
-			protocol.ByteOrder = binary.BigEndian
-			protocol.Uint8(attrNumber, unix.IPPROTO_TCP)
-			protocol.Uint16(attrSourcePort, t.Src.Port())
-			protocol.Uint16(attrDestinationPort, t.Dst.Port())
-			return nil
-		})
-		return nil
-	})
+func encodeTuple(t Tuple) nft.Attributes {
+	source := uint16(attrSource6)
+	if t.Src.Addr().Is4() {
+		source = attrSource4
+	}
+	ip := nft.Attributes{}.Bytes(source, t.Src.Addr().AsSlice()).Bytes(source+1, t.Dst.Addr().AsSlice())
+	protocol := nft.Attributes{}.Bytes(attrNumber, []byte{unix.IPPROTO_TCP}).
+		Bytes(attrSourcePort, binary.BigEndian.AppendUint16(nil, t.Src.Port())).
+		Bytes(attrDestinationPort, binary.BigEndian.AppendUint16(nil, t.Dst.Port()))
+	return nft.Attributes{}.Nested(attrIP, ip).Nested(attrProtocol, protocol)
 }
 
 // decodeTuple returns the zero Tuple for any protocol but TCP.
-func decodeTuple(b []byte) Tuple {
-	tuple := decode(b)
-	ip, protocol := decode(tuple[attrIP]), decode(tuple[attrProtocol])
-	if string(protocol[attrNumber]) != string([]byte{unix.IPPROTO_TCP}) {
+func decodeTuple(tuple nft.Attributes) Tuple {
+	ip, protocol := tuple.Find(attrIP), tuple.Find(attrProtocol)
+	if protocol.Find(attrNumber).AsNumber() != unix.IPPROTO_TCP {
 		return Tuple{}
 	}
 	end := func(i uint16) netip.AddrPort {
-		addr, ok := netip.AddrFromSlice(ip[attrSource4+i])
+		addr, ok := netip.AddrFromSlice(ip.Find(attrSource4 + i))
 		if !ok {
-			addr, _ = netip.AddrFromSlice(ip[attrSource6+i])
+			addr, _ = netip.AddrFromSlice(ip.Find(attrSource6 + i))
 		}
-		return netip.AddrPortFrom(addr, binary.BigEndian.Uint16(protocol[attrSourcePort+i]))
+		return netip.AddrPortFrom(addr, uint16(protocol.Find(attrSourcePort+i).AsNumber()))
 	}
 	return Tuple{end(0), end(1)}
-}
-
-func decode(b []byte) map[uint16][]byte {
-	list, _ := netlink.UnmarshalAttributes(b) // the kernel's are well formed
-	values := make(map[uint16][]byte, len(list))
-	for _, a := range list {
-		values[a.Type&^(netlink.Nested|netlink.NetByteOrder)] = a.Data
-	}
-	return values
 }

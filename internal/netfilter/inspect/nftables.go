@@ -1,11 +1,12 @@
 package inspect
 
 import (
-	"encoding/binary"
 	"fmt"
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"aggfw/internal/netfilter/nft"
 )
 
 // NftablesRules returns the rules of nftables, and of iptables over it.
@@ -44,50 +45,49 @@ func DecodeRule(m netlink.Message) Rule {
 	if len(m.Data) < nfgenmsgLen {
 		return Rule{}
 	}
-	rule := decodeAttributes(m.Data[nfgenmsgLen:])
-	r := Rule{Family: m.Data[0], Table: rule.text(unix.NFTA_RULE_TABLE), Chain: rule.text(unix.NFTA_RULE_CHAIN)}
+	rule := nft.Attributes(m.Data[nfgenmsgLen:])
+	r := Rule{Family: m.Data[0], Table: rule.Find(unix.NFTA_RULE_TABLE).AsText(), Chain: rule.Find(unix.NFTA_RULE_CHAIN).AsText()}
 	// A queue expression may take its number from the expression before it.
-	var first, count uint16
+	var first, count uint32
 	var loadedProtocol, loadedFamily bool // by the expression before
-	for _, element := range decodeAttributes(rule.bytes(unix.NFTA_RULE_EXPRESSIONS)) {
-		expression := decodeAttributes(element.Data)
-		name, data := expression.text(unix.NFTA_EXPR_NAME), decodeAttributes(expression.bytes(unix.NFTA_EXPR_DATA))
+	rule.Find(unix.NFTA_RULE_EXPRESSIONS).Each(func(_ uint16, expression nft.Attributes) {
+		name, data := expression.Find(unix.NFTA_EXPR_NAME).AsText(), expression.Find(unix.NFTA_EXPR_DATA)
 		switch name {
 		case "cmp":
-			if value := data.nested(unix.NFTA_CMP_DATA).bytes(unix.NFTA_DATA_VALUE); len(value) == 1 {
-				op := data.long(unix.NFTA_CMP_OP)
+			if value := data.Find(unix.NFTA_CMP_DATA, unix.NFTA_DATA_VALUE); len(value) == 1 {
+				op := data.Find(unix.NFTA_CMP_OP).AsNumber()
 				r.NotTCP = r.NotTCP || loadedProtocol && excludes(op, value[0], unix.IPPROTO_TCP)
 				r.OnlyIPv4 = r.OnlyIPv4 || loadedFamily && excludes(op, value[0], unix.NFPROTO_IPV6)
 			}
 		case "hash":
-			first, count = data.number(unix.NFTA_HASH_OFFSET), data.number(unix.NFTA_HASH_MODULUS)
+			first, count = data.Find(unix.NFTA_HASH_OFFSET).AsNumber(), data.Find(unix.NFTA_HASH_MODULUS).AsNumber()
 		case "numgen":
-			first, count = data.number(unix.NFTA_NG_OFFSET), data.number(unix.NFTA_NG_MODULUS)
+			first, count = data.Find(unix.NFTA_NG_OFFSET).AsNumber(), data.Find(unix.NFTA_NG_MODULUS).AsNumber()
 		case "queue":
-			if data.bytes(unix.NFTA_QUEUE_SREG_QNUM) == nil {
-				first, count = data.number(unix.NFTA_QUEUE_NUM), data.number(unix.NFTA_QUEUE_TOTAL)
+			if data.Find(unix.NFTA_QUEUE_SREG_QNUM) == nil {
+				first, count = data.Find(unix.NFTA_QUEUE_NUM).AsNumber(), data.Find(unix.NFTA_QUEUE_TOTAL).AsNumber()
 			}
-			r.Queues = queueRange(first, count, data.number(unix.NFTA_QUEUE_FLAGS)&unix.NFT_QUEUE_FLAG_BYPASS != 0)
+			r.Queues = queueRange(uint16(first), uint16(count), data.Find(unix.NFTA_QUEUE_FLAGS).AsNumber()&unix.NFT_QUEUE_FLAG_BYPASS != 0)
 		case "immediate":
-			r.Jump = data.nested(unix.NFTA_IMMEDIATE_DATA).nested(unix.NFTA_DATA_VERDICT).text(unix.NFTA_VERDICT_CHAIN)
+			r.Jump = data.Find(unix.NFTA_IMMEDIATE_DATA, unix.NFTA_DATA_VERDICT, unix.NFTA_VERDICT_CHAIN).AsText()
 		case "exthdr":
-			if data.bytes(unix.NFTA_EXTHDR_DREG) == nil {
+			if data.Find(unix.NFTA_EXTHDR_DREG) == nil {
 				name = "edit_option"
 			}
 		case "objref":
-			if data.long(unix.NFTA_OBJREF_IMM_TYPE) == unix.NFT_OBJECT_SYNPROXY {
+			if data.Find(unix.NFTA_OBJREF_IMM_TYPE).AsNumber() == unix.NFT_OBJECT_SYNPROXY {
 				name = "synproxy"
 			} else {
-				r.objectMap = data.text(unix.NFTA_OBJREF_SET_NAME)
+				r.objectMap = data.Find(unix.NFTA_OBJREF_SET_NAME).AsText()
 			}
 		case "target":
-			name = targetName(data.text(unix.NFTA_TARGET_NAME), data.bytes(unix.NFTA_TARGET_INFO))
-			r.Queues = targetQueues(name, uint8(data.number(unix.NFTA_TARGET_REV)), data.bytes(unix.NFTA_TARGET_INFO))
+			name = targetName(data.Find(unix.NFTA_TARGET_NAME).AsText(), data.Find(unix.NFTA_TARGET_INFO))
+			r.Queues = targetQueues(name, uint8(data.Find(unix.NFTA_TARGET_REV).AsNumber()), data.Find(unix.NFTA_TARGET_INFO))
 		}
 		loadedProtocol = loadsProtocol(name, data)
-		loadedFamily = name == "meta" && data.long(unix.NFTA_META_KEY) == unix.NFT_META_NFPROTO
+		loadedFamily = name == "meta" && data.Find(unix.NFTA_META_KEY).AsNumber() == unix.NFT_META_NFPROTO
 		r.Statements = append(r.Statements, name)
-	}
+	})
 	return r
 }
 
@@ -97,44 +97,8 @@ func excludes(op uint32, operand, value byte) bool {
 }
 
 // loadsProtocol recognises "meta l4proto" and "ip protocol".
-func loadsProtocol(name string, data attributes) bool {
+func loadsProtocol(name string, data nft.Attributes) bool {
 	const ipv4Protocol = 9 // its offset
-	return name == "meta" && data.long(unix.NFTA_META_KEY) == unix.NFT_META_L4PROTO ||
-		name == "payload" && data.long(unix.NFTA_PAYLOAD_BASE) == unix.NFT_PAYLOAD_NETWORK_HEADER && data.long(unix.NFTA_PAYLOAD_OFFSET) == ipv4Protocol
-}
-
-type attributes []netlink.Attribute
-
-func decodeAttributes(b []byte) attributes {
-	list, _ := netlink.UnmarshalAttributes(b) // the kernel's are well formed
-	return list
-}
-
-func (list attributes) bytes(kind uint16) []byte {
-	for _, a := range list {
-		if a.Type&^(netlink.Nested|netlink.NetByteOrder) == kind {
-			return a.Data
-		}
-	}
-	return nil
-}
-
-func (list attributes) text(kind uint16) string { return unix.ByteSliceToString(list.bytes(kind)) }
-
-// number returns the low 16 bits of a big-endian attribute, or 0 if there is none.
-func (list attributes) number(kind uint16) uint16 {
-	if b := list.bytes(kind); len(b) >= 2 {
-		return binary.BigEndian.Uint16(b[len(b)-2:])
-	}
-	return 0
-}
-
-func (list attributes) nested(kind uint16) attributes { return decodeAttributes(list.bytes(kind)) }
-
-// long returns a big-endian attribute of 32 bits, or 0 if there is none.
-func (list attributes) long(kind uint16) uint32 {
-	if b := list.bytes(kind); len(b) == 4 {
-		return binary.BigEndian.Uint32(b)
-	}
-	return 0
+	return name == "meta" && data.Find(unix.NFTA_META_KEY).AsNumber() == unix.NFT_META_L4PROTO ||
+		name == "payload" && data.Find(unix.NFTA_PAYLOAD_BASE).AsNumber() == unix.NFT_PAYLOAD_NETWORK_HEADER && data.Find(unix.NFTA_PAYLOAD_OFFSET).AsNumber() == ipv4Protocol
 }

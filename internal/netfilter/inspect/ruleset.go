@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"aggfw/internal/netfilter/nft"
 )
 
 // A Ruleset is every rule that is in force, and the chains by which packets enter.
@@ -54,13 +56,13 @@ func Read() (*Ruleset, error) {
 func (s *Ruleset) addBaseChains() error {
 	messages, err := dump(unix.NFT_MSG_GETCHAIN)
 	for _, m := range messages {
-		family, chain := m.Data[0], decodeAttributes(m.Data[nfgenmsgLen:])
-		hook := chain.nested(unix.NFTA_CHAIN_HOOK)
-		number := int(hook.long(unix.NFTA_HOOK_HOOKNUM))
+		family, chain := m.Data[0], nft.Attributes(m.Data[nfgenmsgLen:])
+		hook := chain.Find(unix.NFTA_CHAIN_HOOK)
+		number := int(hook.Find(unix.NFTA_HOOK_HOOKNUM).AsNumber())
 		if len(hook) != 0 && number < len(builtinChains) && slices.Contains([]uint8{unix.NFPROTO_INET, unix.NFPROTO_IPV4, unix.NFPROTO_IPV6}, family) {
 			s.BaseChains = append(s.BaseChains, BaseChain{
-				Rule: Rule{Family: family, Table: chain.text(unix.NFTA_CHAIN_TABLE), Chain: chain.text(unix.NFTA_CHAIN_NAME)},
-				Hook: strings.ToLower(builtinChains[number]), Priority: int32(hook.long(unix.NFTA_HOOK_PRIORITY)),
+				Rule: Rule{Family: family, Table: chain.Find(unix.NFTA_CHAIN_TABLE).AsText(), Chain: chain.Find(unix.NFTA_CHAIN_NAME).AsText()},
+				Hook: strings.ToLower(builtinChains[number]), Priority: int32(hook.Find(unix.NFTA_HOOK_PRIORITY).AsNumber()),
 			})
 		}
 	}
@@ -80,13 +82,13 @@ func (s *Ruleset) addBaseChains() error {
 func (s *Ruleset) resolveObjectMaps() error {
 	messages, err := dump(unix.NFT_MSG_GETSET)
 	for _, m := range messages {
-		set := decodeAttributes(m.Data[nfgenmsgLen:])
-		if set.long(unix.NFTA_SET_OBJ_TYPE) != unix.NFT_OBJECT_SYNPROXY {
+		set := nft.Attributes(m.Data[nfgenmsgLen:])
+		if set.Find(unix.NFTA_SET_OBJ_TYPE).AsNumber() != unix.NFT_OBJECT_SYNPROXY {
 			continue
 		}
-		table := tableID{family: m.Data[0], name: set.text(unix.NFTA_SET_TABLE)}
+		table := tableID{family: m.Data[0], name: set.Find(unix.NFTA_SET_TABLE).AsText()}
 		for i := range s.Rules {
-			if r := &s.Rules[i]; r.table() == table && r.objectMap == set.text(unix.NFTA_SET_NAME) {
+			if r := &s.Rules[i]; r.table() == table && r.objectMap == set.Find(unix.NFTA_SET_NAME).AsText() {
 				r.Statements = append(r.Statements, "synproxy")
 			}
 		}
@@ -97,8 +99,8 @@ func (s *Ruleset) resolveObjectMaps() error {
 func (s *Ruleset) removeDormant() error {
 	messages, err := dump(unix.NFT_MSG_GETTABLE)
 	for _, m := range messages {
-		if table := decodeAttributes(m.Data[nfgenmsgLen:]); table.long(unix.NFTA_TABLE_FLAGS)&unix.NFT_TABLE_F_DORMANT != 0 {
-			dormant := tableID{family: m.Data[0], name: table.text(unix.NFTA_TABLE_NAME)}
+		if table := nft.Attributes(m.Data[nfgenmsgLen:]); table.Find(unix.NFTA_TABLE_FLAGS).AsNumber()&unix.NFT_TABLE_F_DORMANT != 0 {
+			dormant := tableID{family: m.Data[0], name: table.Find(unix.NFTA_TABLE_NAME).AsText()}
 			s.Rules = slices.DeleteFunc(s.Rules, func(r Rule) bool { return r.table() == dormant })
 			s.BaseChains = slices.DeleteFunc(s.BaseChains, func(c BaseChain) bool { return c.table() == dormant })
 		}
