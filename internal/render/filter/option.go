@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"aggfw/aggopt"
+	"aggfw/internal/scheme/schemes"
 	"aggfw/internal/text/suggest"
 	"aggfw/internal/wire/tcpopt"
 )
@@ -57,9 +58,8 @@ func parseOption(text string, catalog *tcpopt.Catalog) (p optionPattern, err err
 	if p.hasForm, p.hasBit = form+group != "", group != ""; p.hasBit {
 		p.want.Form, p.want.Bit = tcpopt.Bit, aggopt.Bit{Group: uint8(number(group, 10, 8)), Index: uint8(number(bit, 10, 8))}
 	}
-	for form != "" && ok && p.want.Form.String() != form {
-		p.want.Form++
-		ok = p.want.Form < tcpopt.NumForms
+	if form != "" && ok {
+		p.want.Form, ok = schemes.FormNamed(form)
 	}
 	if !ok {
 		return p, notAnOption(text)

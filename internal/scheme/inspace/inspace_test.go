@@ -209,7 +209,7 @@ func FuzzInnerSpace(f *testing.F) {
 	f.Add(hex("b7e15a9d 0002000a 6c3e0004 04020101 1e040101 6869"), uint8(3))
 	f.Add(hex("00020005 04020101 6869 0000000a 00000001 fe05a66301 000000 78"), uint8(5))
 	f.Fuzz(func(t *testing.T, data []byte, step uint8) {
-		if o, ok := magic.Open(data); ok && len(o.Prefix)+len(o.Suffix)+o.Lead+synOverhead > len(data) {
+		if o, ok := magic.Open(data); ok && len(o.Prefix)+len(o.Suffix)+o.Lead+SYNOverhead > len(data) {
 			t.Fatalf("%+v is more than %x", o, data)
 		}
 		data = data[:min(len(data), 4000)]

@@ -199,7 +199,7 @@ func (s *State) Loss(seg *scheme.Segment, captured int) scheme.Loss {
 	case seg.Phase == tcpopt.PhaseACK, captured < word, captured == len(data), binary.BigEndian.Uint32(data) != magic.A:
 		return scheme.NoOptions
 	}
-	if opening, _ := magic.Open(data); captured < synOverhead+len(opening.Prefix)+len(opening.Suffix) {
+	if opening, _ := magic.Open(data); captured < SYNOverhead+len(opening.Prefix)+len(opening.Suffix) {
 		return scheme.SegmentOptions
 	}
 	return scheme.NoOptions

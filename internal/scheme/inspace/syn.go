@@ -19,7 +19,8 @@ const (
 	lenLong  = 2
 	lenMask  = 3
 
-	synOverhead = word + lenLong*word
+	// SYNOverhead is the length of Magic A and the InSpace option in a SYN-U.
+	SYNOverhead = word + lenLong*word
 )
 
 // ErrMalformed is for inner options that cannot be told apart, and for more of
@@ -48,23 +49,23 @@ type Opening struct {
 // Open applies the four tests of section 2.3.2.1 to the data of a SYN or
 // SYN-ACK, and reports whether it is upgraded.
 func (m Magic) Open(data []byte) (Opening, bool) {
-	if len(data) < synOverhead {
+	if len(data) < SYNOverhead {
 		return Opening{}, false
 	}
 	atFront := binary.BigEndian.Uint32(data) == m.A
-	option := data[word:synOverhead]
+	option := data[word:SYNOverhead]
 	if !atFront {
 		if binary.BigEndian.Uint32(data[len(data)-word:]) != m.A {
 			return Opening{}, false
 		}
-		option = data[len(data)-synOverhead:]
+		option = data[len(data)-SYNOverhead:]
 	}
 	payload, options := shortSizes(option)
-	if option[3]&lenMask != lenLong || binary.BigEndian.Uint16(option[4:]) != m.B || synOverhead+options+payload != len(data) {
+	if option[3]&lenMask != lenLong || binary.BigEndian.Uint16(option[4:]) != m.B || SYNOverhead+options+payload != len(data) {
 		return Opening{}, false
 	}
 
-	o := Opening{Prefix: data[synOverhead:][:options], Tail: data[synOverhead+options:]}
+	o := Opening{Prefix: data[SYNOverhead:][:options], Tail: data[SYNOverhead+options:]}
 	if !atFront {
 		o = Opening{Prefix: data[payload:][:options], Lead: payload}
 	}

@@ -1,6 +1,10 @@
 package schemes
 
-import "aggfw/internal/wire/tcpopt"
+import (
+	"slices"
+
+	"aggfw/internal/wire/tcpopt"
+)
 
 // DefaultCodes returns every scheme's default code points.
 func DefaultCodes() (codes tcpopt.Codes) {
@@ -31,6 +35,14 @@ func Kinds(codes *tcpopt.Codes) (kinds []uint8) {
 		kinds = append(kinds, a.Point.Kind)
 	}
 	return kinds
+}
+
+// Owns reports whether a name is that of some scheme's option or anomaly.
+func Owns(name string) bool {
+	if a, ok := tcpopt.AnomalyNamed(name); ok {
+		return Responses(a) != nil
+	}
+	return slices.ContainsFunc(assignments(new(DefaultCodes())), func(a tcpopt.Assignment) bool { return a.Feature.String() == name })
 }
 
 func assignments(codes *tcpopt.Codes) (all []tcpopt.Assignment) {

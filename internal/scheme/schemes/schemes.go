@@ -105,6 +105,16 @@ func Forms() []tcpopt.Form {
 	return forms
 }
 
+// FormNamed returns the form that policy and the reports know by a name.
+func FormNamed(name string) (tcpopt.Form, bool) {
+	for _, form := range Forms() {
+		if form.String() == name {
+			return form, true
+		}
+	}
+	return tcpopt.Plain, false
+}
+
 // AreaOf returns where options of this form are.
 func AreaOf(form tcpopt.Form) scheme.Area {
 	for _, row := range Table {

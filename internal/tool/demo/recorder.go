@@ -127,11 +127,12 @@ func (r *recorder) traces() []trace {
 	var all []trace
 	for _, s := range r.tappedSegments() {
 		id := idOf(&s.Segment)
+		label, leg := readSegment(&s.Segment)
 		i := slices.IndexFunc(all, func(j trace) bool { return j.segmentID == id && j.Skip+len(j.Legs) == s.hop })
 		if i < 0 {
-			i, all = len(all), append(all, trace{ladder.Step{Label: labelOf(&s.Segment), From: s.from, Skip: s.hop}, id})
+			i, all = len(all), append(all, trace{ladder.Step{Label: label, From: s.from, Skip: s.hop}, id})
 		}
-		all[i].Legs = append(all[i].Legs, legOf(&s.Segment))
+		all[i].Legs = append(all[i].Legs, leg)
 	}
 
 	r.mu.Lock()

@@ -72,10 +72,8 @@ var fastOpenScene = scene{"Linux uses Fast Open, on its second visit", func(ctx 
 }}
 
 var aggregatedScene = scene{"An Aggregated SYN offers each feature as one bit", func(ctx context.Context, n *network) (ladder.Ladder, error) {
-	ends := func(mptcp []byte) peer.Config {
-		return peer.Config{Options: []peer.Option{peer.Bit(peer.SACKPermitted()), peer.Bit(mptcp)}, EDO: peer.EDOWords, EDOAsBit: true}
-	}
-	t, err := n.record(ctx, n.betweenPeers(8000, ends(peer.MPTCP()), ends(peer.MPTCP()), func(client, server *peer.Conn) string {
+	cfg := peer.Config{Options: []peer.Option{peer.Bit(peer.SACKPermitted()), peer.Bit(peer.MPTCP())}, EDO: peer.EDOWords, EDOAsBit: true}
+	t, err := n.record(ctx, n.betweenPeers(8000, cfg, cfg, func(client, server *peer.Conn) string {
 		return intact + inUse("ends", client.Agreed(), server.Agreed())
 	}))
 	return t.picture(), err

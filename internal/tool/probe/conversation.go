@@ -1,12 +1,5 @@
 package probe
 
-// What a listener saw travels on the very connection that it saw it on, so that
-// no NAT can confuse two trials:
-//
-//	listener  aggfw-probe 1 revision=01 magic=b7e15a9d6c3e
-//	prober    ?
-//	listener  {"received":[{"name":"mss","form":"plain","raw":"020405a0"}],"sent":[...]}
-
 import (
 	"bufio"
 	"encoding/hex"
@@ -14,12 +7,21 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
+	"aggfw/internal/scheme/schemes"
 	"aggfw/internal/testbed/peer"
 	"aggfw/internal/wire/tcpopt"
 )
+
+// What a listener saw travels on the very connection that it saw it on, so that
+// no NAT can confuse two trials:
+//
+//	listener  aggfw-probe 1 revision=01 magic=b7e15a9d6c3e
+//	prober    ?
+//	listener  {"received":[{"name":"mss","form":"plain","raw":"020405a0"}],"sent":[...]}
 
 const (
 	greetingStart        = "aggfw-probe "
@@ -61,8 +63,9 @@ func optionsOf(entries []Entry) (options []peer.Option) {
 	for _, e := range entries {
 		var o peer.Option
 		o.Feature, _ = tcpopt.Named(e.Name)
-		for o.Form < tcpopt.NumForms-1 && o.Form.String() != e.Form {
-			o.Form++
+		var known bool
+		if o.Form, known = schemes.FormNamed(e.Form); !known {
+			o.Form = slices.Max(schemes.Forms()) // it must not pass for a plain option or a bit
 		}
 		if raw, err := hex.DecodeString(e.Raw); err == nil && len(raw) >= 2 {
 			o.Raw = raw

@@ -76,6 +76,18 @@ func TestTrialsAreBoundedByTheRegistry(t *testing.T) {
 }
 
 // FuzzAccount has a listener say anything, none of which may reach the terminal.
+func TestEverySchemeAndItsFormHaveATrial(t *testing.T) {
+	all := trials(schemes.DefaultCatalog(), true)
+	for _, row := range schemes.Table {
+		if !slices.ContainsFunc(all, func(tr trial) bool { return tr.feature == row.Feature }) {
+			t.Errorf("no trial offers %v", row.Feature)
+		}
+		if !slices.ContainsFunc(all, func(tr trial) bool { return tr.form == row.Form }) {
+			t.Errorf("no trial has an option in the form %v", row.Form)
+		}
+	}
+}
+
 func FuzzAccount(f *testing.F) {
 	f.Add(`{"received":[{"name":"mss","form":"plain","raw":"0203ff"}],"sent":[{"name":"mss","form":"\u001b[2J","raw":"02"}]}`)
 	f.Add(`{"received":[{"name":"window_scale","form":"plain","raw":"0302"},{"name":"user_timeout","form":"plain","raw":"1c0300"}]}`)

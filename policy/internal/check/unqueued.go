@@ -3,10 +3,10 @@ package check
 import (
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/open-policy-agent/opa/v1/ast"
 
+	"aggfw/internal/scheme/schemes"
 	"aggfw/internal/wire/tcpopt"
 	"aggfw/policy/internal/analysis"
 	"aggfw/policy/internal/diag"
@@ -61,10 +61,9 @@ func Unqueued(a *analysis.Analysis, try witness.Try, q Queued) (found []diag.Fin
 // aboutAScheme reports conditions on the schemes for more option space, which have
 // their connections queued whatever inspect_kinds says.
 func aboutAScheme(conditions []witness.Condition) bool {
-	schemes := []string{tcpopt.EDO.String(), tcpopt.InnerSpace.String(), tcpopt.ModeSwitch.String(), "agg"}
 	return slices.ContainsFunc(constantsOf(conditions, field.Lists|1<<field.Name), func(t *ast.Term) bool {
 		word, _ := t.Value.(ast.String)
-		return slices.ContainsFunc(schemes, func(scheme string) bool { return strings.HasPrefix(string(word), scheme) })
+		return schemes.Owns(string(word))
 	})
 }
 
