@@ -79,8 +79,3 @@ func isolateDemo(ctx context.Context) error {
 	}
 	return fmt.Errorf("the demo ended: %w", err)
 }
-
-// wantsColor follows the NO_COLOR convention.
-func wantsColor(out *os.File) bool {
-	return isTerminal(out) && os.Getenv("TERM") != "dumb" && os.Getenv("NO_COLOR") == ""
-}

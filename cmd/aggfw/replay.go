@@ -10,7 +10,6 @@ import (
 	"slices"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"aggfw/internal/daemon/config"
 	"aggfw/internal/tool/replay"
@@ -85,8 +84,6 @@ Filters narrow what is reported; every segment is judged and written all the sam
 	cmd.MarkFlagsMutuallyExclusive("all", "against")
 	return cmd
 }
-
-func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
 func (c *replayCommand) checkFlags(cmd *cobra.Command, name string) error {
 	const leastMTU = 68 // RFC 791
@@ -168,10 +165,9 @@ func (c *replayCommand) run(ctx context.Context, name string) error {
 
 func (c *replayCommand) reportTo(out *os.File) {
 	c.Out, c.Notices = out, os.Stderr
-	capable := os.Getenv("TERM") != "dumb"
-	c.Color = capable && isTerminal(out) && os.Getenv("NO_COLOR") == ""
+	c.Color = wantsColor(out)
 	// A pager or jq further down a pipe would draw over the bar.
-	if info, err := os.Stdout.Stat(); err == nil && info.Mode()&fs.ModeNamedPipe == 0 && capable && isTerminal(os.Stderr) {
+	if info, err := os.Stdout.Stat(); err == nil && info.Mode()&fs.ModeNamedPipe == 0 && takesEscapes(os.Stderr) {
 		c.Progress = os.Stderr
 	}
 }

@@ -1,7 +1,6 @@
 package bundles
 
 import (
-	"bytes"
 	"context"
 	"log/slog"
 	"net/http"
@@ -16,6 +15,7 @@ import (
 	"time"
 
 	"aggfw/internal/daemon/bundles/bundletest"
+	"aggfw/internal/testbed/testenv"
 	"aggfw/internal/wire/tcpopt"
 	"aggfw/policy"
 )
@@ -51,24 +51,7 @@ type fleet struct {
 	t      *testing.T
 	server *httptest.Server
 	dir    string
-	log    lockedBuffer
-}
-
-type lockedBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (b *lockedBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.Write(p)
-}
-
-func (b *lockedBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.String()
+	log    testenv.Buffer
 }
 
 func newFleet(t *testing.T) *fleet {

@@ -22,11 +22,6 @@ type Filter struct {
 	Actions   []string
 }
 
-// IsEmpty reports whether the filter selects everything.
-func (f Filter) IsEmpty() bool {
-	return len(f.Addresses)+len(f.Ports)+len(f.Options)+len(f.Actions) == 0
-}
-
 // An Error is a filter that cannot be understood.
 type Error string
 

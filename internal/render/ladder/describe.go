@@ -42,12 +42,9 @@ func DescribeID(id tcpopt.ID) string {
 // options of its TCP header, padding included.
 func Observed(catalog *tcpopt.Catalog, phase tcpopt.Phase, list []byte) Leg {
 	var leg Leg
-	walker := tcpopt.Walk(list)
-	for raw, _ := walker.Next(); raw != nil; raw, _ = walker.Next() {
-		var o tcpopt.Option
-		catalog.Identify(&o, raw, tcpopt.Plain)
+	for o := range catalog.Options(list, tcpopt.Plain) {
 		leg.Options = append(leg.Options, Describe(&o))
-		leg.Space += len(raw)
+		leg.Space += len(o.Raw)
 		if o.Feature != tcpopt.Aggregated || phase == tcpopt.PhaseACK {
 			continue
 		}
@@ -55,7 +52,7 @@ func Observed(catalog *tcpopt.Catalog, phase tcpopt.Phase, list []byte) Leg {
 		if phase == tcpopt.PhaseSYNACK {
 			in = aggopt.SYNACK
 		}
-		bits, _ := catalog.Aggregated.Decode(raw, in) // a malformed option still shows its bits
+		bits, _ := catalog.Aggregated.Decode(o.Raw, in) // a malformed option still shows its bits
 		for b := range bits.All() {
 			leg.Options = append(leg.Options, Describe(&tcpopt.Option{Feature: catalog.BitFeature(b), Form: tcpopt.Bit, Bit: b}))
 		}

@@ -135,12 +135,7 @@ func TestRevision01EndsWithTheHandshake(t *testing.T) {
 	onPath(t, "a later option is discarded", func(p *path) {
 		client, _ := p.connect(Config{}, Config{})
 		p.skip()
-		p.change(segment.ACK, func(s *segment.Spec) bool {
-			if len(p.trace) == 1 {
-				s.Options = hex("fd05a660 c0")
-			}
-			return true
-		})
+		p.changeNextACK(func(s *segment.Spec) { s.Options = hex("fd05a660 c0") })
 		p.write(client, "a")
 		p.expect("1>A |61", "1>A |61", "1<A")
 	})

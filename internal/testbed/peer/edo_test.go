@@ -88,12 +88,7 @@ func TestWordsDialectDiscardsABadSegment(t *testing.T) {
 		onPath(t, name, func(p *path) {
 			client, _ := p.connect(Config{EDO: EDOChecked}, Config{EDO: EDOChecked})
 			p.skip()
-			p.change(segment.ACK, func(s *segment.Spec) bool {
-				if len(p.trace) == 1 {
-					s.Options = hex(option)
-				}
-				return true
-			})
+			p.changeNextACK(func(s *segment.Spec) { s.Options = hex(option) })
 			p.write(client, "a")
 			p.expect("1>A fd080ed0 0007 001d |61", "1>A fd080ed0 0007 001d |61", "1<A fd080ed0 0007 001c")
 		})
@@ -105,12 +100,7 @@ func TestBytesDialectDiscardsALengthOutOfBounds(t *testing.T) {
 		onPath(t, name, func(p *path) {
 			client, server := p.connect(Config{EDO: EDOBytes}, Config{EDO: EDOBytes})
 			p.skip()
-			p.change(segment.ACK, func(s *segment.Spec) bool {
-				if len(p.trace) == 1 {
-					s.Options = hex(option)
-				}
-				return true
-			})
+			p.changeNextACK(func(s *segment.Spec) { s.Options = hex(option) })
 			p.write(client, "a")
 			p.expect("1>A |61", "1>A |61", "1<A")
 			p.read(server, "a")

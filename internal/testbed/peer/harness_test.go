@@ -145,6 +145,16 @@ func (p *path) change(flags segment.Flags, edit func(*segment.Spec) bool) {
 	}
 }
 
+// changeNextACK edits only the first segment after skip.
+func (p *path) changeNextACK(edit func(*segment.Spec)) {
+	p.change(segment.ACK, func(s *segment.Spec) bool {
+		if len(p.trace) == 1 {
+			edit(s)
+		}
+		return true
+	})
+}
+
 // lose has the path lose the segments with these places in the trace.
 func (p *path) lose(places ...int) {
 	p.meddle = func(n int, s segment.Spec) []segment.Spec {

@@ -293,12 +293,7 @@ func TestUnknownInSpaceLengthIsNotAcknowledged(t *testing.T) {
 	onPath(t, "section 2.4", func(p *path) {
 		client, server := p.connect(Config{InnerSpace: Single}, Config{InnerSpace: Single})
 		p.skip()
-		p.change(segment.ACK, func(s *segment.Spec) bool {
-			if len(p.trace) == 1 {
-				s.Data = hex("00010003 78")
-			}
-			return true
-		})
+		p.changeNextACK(func(s *segment.Spec) { s.Data = hex("00010003 78") })
 		p.write(client, "a")
 		p.expect("1>A |00010001 61", "1<A", "1>A |00010001 61", "1<A")
 		p.read(server, "a")

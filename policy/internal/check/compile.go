@@ -80,7 +80,7 @@ func (c *Checker) explain(e *ast.Error) diag.Finding {
 			candidates = append(candidates, rules.NameOf(r), m.Package.Path.String()+"."+rules.NameOf(r))
 		}
 	}
-	if near, ok := slip(word, candidates); ok {
+	if near, ok := suggest.Slip(word, candidates); ok {
 		f.Text += didYouMean(near)
 	}
 	return f
@@ -111,5 +111,3 @@ func aboutOptionalParts(e *ast.Error) bool {
 }
 
 func didYouMean(name string) string { return fmt.Sprintf(" (did you mean %q?)", name) }
-
-var slip = suggest.Slip

@@ -161,7 +161,7 @@ func (m *badConstant) explain(text string) (cause string, evident bool) {
 
 func (m *badConstant) explainWord(text string, words []string) (cause string, evident bool) {
 	text = strings.ToLower(strings.TrimSpace(text))
-	_, evident = slip(text, words)
+	_, evident = suggest.Slip(text, words)
 	evident = evident || slices.Contains(words, text)
 	if !slices.Contains(words, tcpopt.MSS.String()) {
 		return "is no such value " + suggest.Hint(text, words), evident

@@ -51,7 +51,7 @@ func meant(name string) (string, bool) {
 	if rule, ok := synonyms[name]; ok {
 		return rule, true
 	}
-	return slip(name, rules.Names)
+	return suggest.Slip(name, rules.Names)
 }
 
 // checkUnused finds the rules that look as if they decide, but are never asked.
@@ -90,10 +90,10 @@ func readsInput(r *ast.Rule) (found bool) {
 // checkPackage reports the package of an unused rule that would decide elsewhere.
 func (c *Checker) checkPackage(r *ast.Rule, isSet bool) {
 	name, rule := strings.TrimPrefix(r.Module.Package.Path.String(), "data."), rules.NameOf(r)
-	near, misspelt := slip(name, []string{rules.Option.Name, rules.Segment.Name})
+	near, misspelt := suggest.Slip(name, []string{rules.Option.Name, rules.Segment.Name})
 	for _, pkg := range rules.Packages {
 		last := strings.TrimPrefix(pkg.Name, "aggfw.")
-		if _, ok := slip(name, []string{last}); ok || slices.Contains(strings.Split(name, "."), last) {
+		if _, ok := suggest.Slip(name, []string{last}); ok || slices.Contains(strings.Split(name, "."), last) {
 			near, misspelt = pkg.Name, true
 		}
 	}
