@@ -48,7 +48,7 @@ func expectBundle(n *network, g *gateway, revision, stripped string) {
 
 func TestBundlesKeepAGatewayCurrentAndSafe(t *testing.T) {
 	t.Parallel()
-	n, key, plane := newNetwork(t, lab.ChainConfig{}), bundletest.NewKey(t), new(bundletest.Plane)
+	n, key, plane := newNetwork(t, lab.ChainConfig{}), bundletest.NewKey(t), new(bundletest.ControlPlane)
 	plane.Publish("main", bundletest.Build(t, "r1", bundletest.Stripping("mptcp"), key.Sign()...))
 	stopServer := serveBundles(t, n, plane)
 	g := startGateway(t, n.Gateway, fromBundles(t, `
@@ -103,7 +103,7 @@ decision_logs: {reporting: {min_delay_seconds: 1, max_delay_seconds: 1}}`))
 
 func TestBundlesFirstStartWaitsForTheServerAndLeavesTheKernelAlone(t *testing.T) {
 	t.Parallel()
-	n, plane, s := newNetwork(t, lab.ChainConfig{}), new(bundletest.Plane), fromBundles(t, "bundles: {main: {}}")
+	n, plane, s := newNetwork(t, lab.ChainConfig{}), new(bundletest.ControlPlane), fromBundles(t, "bundles: {main: {}}")
 	g := launchGateway(t, n.Gateway, s)
 	g.waitLog("waiting for a first good bundle", "connection refused")
 	if tables := runOn(t, n.Gateway, testenv.Tool(t, "nft"), "list", "tables"); tables != "" {
@@ -117,7 +117,7 @@ func TestBundlesFirstStartWaitsForTheServerAndLeavesTheKernelAlone(t *testing.T)
 
 func TestBundlesAreCurrentAgainAfterAnInterruptedReload(t *testing.T) {
 	t.Parallel()
-	n, plane := newNetwork(t, lab.ChainConfig{}), new(bundletest.Plane)
+	n, plane := newNetwork(t, lab.ChainConfig{}), new(bundletest.ControlPlane)
 	plane.Publish("main", bundletest.Build(t, "r1", bundletest.Stripping("mptcp")))
 	asked, release := make(chan struct{}, 2), make(chan struct{}, 1)
 	serveBundles(t, n, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -114,7 +114,7 @@ func TestOptionalReportsAndKeptBundleDoNotHoldUpEnforcing(t *testing.T) {
 		"a CA that is not there":    "{url: 'https://127.0.0.1:8181', tls: {ca_cert: /absent/ca.pem}}",
 	} {
 		t.Run(name, func(t *testing.T) {
-			n, plane, dir := newNetwork(t, lab.ChainConfig{}), new(bundletest.Plane), t.TempDir()
+			n, plane, dir := newNetwork(t, lab.ChainConfig{}), new(bundletest.ControlPlane), t.TempDir()
 			plane.Publish("main", bundletest.Build(t, "r1", bundletest.Stripping("mptcp")))
 			serveBundles(t, n, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				if strings.HasPrefix(r.URL.Path, "/hang") {

@@ -172,7 +172,7 @@ func TestReleaseInitFolderLoadsAndDecidesAsItDid(t *testing.T) {
 
 func TestReleaseKeptBundleStartsAGatewayWithNoServer(t *testing.T) {
 	r := theRelease(t)
-	n, key, plane := newNetwork(t, lab.ChainConfig{}), bundletest.NewKey(t), new(bundletest.Plane)
+	n, key, plane := newNetwork(t, lab.ChainConfig{}), bundletest.NewKey(t), new(bundletest.ControlPlane)
 	plane.Publish("main", bundletest.Build(t, "r1", bundletest.Stripping("mptcp"), key.Sign()...))
 	stopServer := serveBundles(t, n, plane)
 	s := fromBundles(t, "keys: {fleet: {algorithm: ES256, key: "+key.Public+"}}\nbundles: {main: {signing: {keyid: fleet}}}")

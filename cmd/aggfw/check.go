@@ -67,11 +67,11 @@ func check(cmd *cobra.Command, configFile string, paths []string, strict, local,
 	if err != nil {
 		return err
 	}
-	doubt, err := checkListeners(cmd.Context(), cfg, local)
+	warning, err := checkListeners(cmd.Context(), cfg, local)
 	if err != nil {
 		return fmt.Errorf("%s: %w", configFile, err)
-	} else if doubt != nil {
-		fmt.Fprintf(cmd.ErrOrStderr(), "aggfw: warning: %s: %v\n", configFile, doubt)
+	} else if warning != nil {
+		fmt.Fprintf(cmd.ErrOrStderr(), "aggfw: warning: %s: %v\n", configFile, warning)
 	}
 	if cfg.Policy.OPAConfig != "" {
 		if err := bundles.Check(cfg.Policy.OPAConfig); err != nil {
@@ -102,7 +102,7 @@ func check(cmd *cobra.Command, configFile string, paths []string, strict, local,
 		}
 	}
 	switch {
-	case strict && (len(warnings) > 0 || doubt != nil || exceeded != ""):
+	case strict && (len(warnings) > 0 || warning != nil || exceeded != ""):
 		return errFinding
 	case len(paths) == 0:
 		_, err = fmt.Fprintf(cmd.OutOrStdout(), "ok: %s, which names no policy files\n", configFile)
@@ -114,18 +114,18 @@ func check(cmd *cobra.Command, configFile string, paths []string, strict, local,
 
 // checkListeners finds what would keep a gateway from opening its sockets. A
 // doubt is a mistake only if the gateway's machine is like this one.
-func checkListeners(ctx context.Context, cfg config.Config, local bool) (doubt, err error) {
+func checkListeners(ctx context.Context, cfg config.Config, local bool) (warning, err error) {
 	if err := admin.CheckPath(cfg.Admin.Socket); err != nil {
 		return nil, fmt.Errorf("admin.socket: %w", err)
 	}
-	_, unknown := admin.GroupID(cfg.Admin.Group)
+	_, groupErr := admin.GroupID(cfg.Admin.Group)
 	if !local {
-		return unknown, nil
+		return groupErr, nil
 	}
 	if cfg.MetricsListen != "" {
 		if err := gateway.CheckMonitor(ctx, cfg.MetricsListen); err != nil {
 			return nil, fmt.Errorf("metrics.listen: %w", err)
 		}
 	}
-	return nil, unknown
+	return nil, groupErr
 }

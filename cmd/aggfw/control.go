@@ -15,14 +15,14 @@ import (
 
 const socketUsage = "the gateway's control socket, a `PATH` (default " + config.DefaultSocket + ")"
 
-// A control holds what the commands that talk to a gateway share.
-type control struct {
+// A controlFlags holds what the commands that talk to a gateway share.
+type controlFlags struct {
 	socket string
 	json   bool
 	filter admin.Filter
 }
 
-func (c *control) addFlags(cmd *cobra.Command) {
+func (c *controlFlags) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&c.socket, "socket", "", socketUsage)
 	cmd.Flags().BoolVar(&c.json, "json", false, "print JSON, one object a line")
 }
@@ -46,14 +46,14 @@ func completeWith(cmd *cobra.Command, flag string, words []string) {
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp)))
 }
 
-func (c *control) client() *admin.Client {
+func (c *controlFlags) client() *admin.Client {
 	if c.socket == "" {
 		c.socket = admin.FindDefault(config.DefaultSocket)
 	}
 	return admin.NewClient(c.socket)
 }
 
-func (c *control) print(cmd *cobra.Command, report interface{ Text() string }) error {
+func (c *controlFlags) print(cmd *cobra.Command, report interface{ Text() string }) error {
 	if c.json {
 		return json.NewEncoder(admin.SafeJSON(cmd.OutOrStdout())).Encode(report)
 	}
@@ -61,8 +61,8 @@ func (c *control) print(cmd *cobra.Command, report interface{ Text() string }) e
 	return err
 }
 
-// filterUsage makes wrong usage of a filter that the gateway did not understand.
-func filterUsage(err error) error {
+// filterErrorAsUsage makes wrong usage of a filter that the gateway did not understand.
+func filterErrorAsUsage(err error) error {
 	if _, ok := errors.AsType[admin.FilterError](err); ok {
 		return usageError{err}
 	}

@@ -68,11 +68,11 @@ func isolateDemo(ctx context.Context) error {
 	if err == nil {
 		err = child.Wait()
 	}
-	exit, ended := errors.AsType[*exec.ExitError](err)
+	exit, hasExitStatus := errors.AsType[*exec.ExitError](err)
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return errors.New("interrupted")
-	case !ended:
+	case !hasExitStatus:
 		return err
 	case exit.Exited(), exit.Sys().(syscall.WaitStatus).Signal() == syscall.SIGPIPE:
 		return errFinding // it has said why, or nobody is reading

@@ -16,7 +16,7 @@ import (
 
 func newDoctorCommand() *cobra.Command {
 	var (
-		c          control
+		c          controlFlags
 		configFile string
 	)
 	cmd := &cobra.Command{
@@ -50,7 +50,7 @@ gateway that runs here, or else for the defaults. Run it as root.`,
 	return cmd
 }
 
-func diagnose(ctx context.Context, c *control, configFile string) (*admin.Diagnosis, error) {
+func diagnose(ctx context.Context, c *controlFlags, configFile string) (*admin.Diagnosis, error) {
 	cfg, err := config.Load(configFile)
 	if err != nil {
 		return nil, err
@@ -83,13 +83,13 @@ func diagnose(ctx context.Context, c *control, configFile string) (*admin.Diagno
 
 	// The gateway's own view counts if this process may read less than it can. It is
 	// also the only one of its sockets and config files.
-	seen := doctor.Examine(subject)
+	local := doctor.Examine(subject)
 	isUnchecked := func(f admin.Finding) bool { return f.Check == doctor.Unchecked }
-	if subject.Running && configFile == "" && slices.ContainsFunc(seen, isUnchecked) {
-		seen = nil
+	if subject.Running && configFile == "" && slices.ContainsFunc(local, isUnchecked) {
+		local = nil
 	} else {
 		d.Findings = slices.DeleteFunc(d.Findings, func(f admin.Finding) bool { return !f.AboutGateway() })
 	}
-	d.Findings = doctor.Merge(d.Findings, seen)
+	d.Findings = doctor.Merge(d.Findings, local)
 	return d, nil
 }

@@ -8,7 +8,7 @@ import (
 
 func newFlowsCommand() *cobra.Command {
 	var (
-		c     control
+		c     controlFlags
 		limit int
 	)
 	cmd := &cobra.Command{
@@ -28,7 +28,7 @@ file and line. The two halves of an Inner Space dual handshake are shown togethe
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			flows, err := c.client().Flows(cmd.Context(), c.filter, limit)
 			if err != nil {
-				return filterUsage(err)
+				return filterErrorAsUsage(err)
 			}
 			return c.print(cmd, flows)
 		},

@@ -8,7 +8,7 @@ import (
 
 func newHostsCommand() *cobra.Command {
 	var (
-		c     control
+		c     controlFlags
 		limit int
 	)
 	cmd := &cobra.Command{
@@ -27,7 +27,7 @@ was done to its segments, and the fingerprints of its SYNs, which paste into the
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			hosts, err := c.client().Hosts(cmd.Context(), c.filter, limit)
 			if err != nil {
-				return filterUsage(err)
+				return filterErrorAsUsage(err)
 			}
 			return c.print(cmd, hosts)
 		},

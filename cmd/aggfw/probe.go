@@ -18,7 +18,7 @@ import (
 )
 
 type probeCommand struct {
-	output               control
+	output               controlFlags
 	configFile, listen   string
 	timeout              time.Duration
 	ipv4, ipv6, exitCode bool
@@ -134,13 +134,13 @@ func (c *probeCommand) serve(cmd *cobra.Command, catalog *tcpopt.Catalog) error 
 	cmd.PrintErrln("aggfw: listening on", strings.Join(listener.Addrs(), " and "))
 	ctx, stop := context.WithCancel(cmd.Context())
 	defer stop()
-	var printing error
+	var printErr error
 	err = listener.Serve(ctx, func(v probe.Visit) {
-		if printing == nil {
-			if printing = c.output.print(cmd, v); printing != nil {
+		if printErr == nil {
+			if printErr = c.output.print(cmd, v); printErr != nil {
 				stop()
 			}
 		}
 	})
-	return errors.Join(err, printing)
+	return errors.Join(err, printErr)
 }

@@ -3,7 +3,7 @@ package main
 import "github.com/spf13/cobra"
 
 func newReloadCommand() *cobra.Command {
-	var c control
+	var c controlFlags
 	cmd := &cobra.Command{
 		Use:   "reload",
 		Short: "Make a running gateway load its policy again",

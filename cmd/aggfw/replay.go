@@ -58,7 +58,7 @@ Filters narrow what is reported; every segment is judged and written all the sam
 			} else if err := c.load(cmd); err != nil {
 				return err
 			}
-			return filterUsage(c.run(cmd.Context(), args[0]))
+			return filterErrorAsUsage(c.run(cmd.Context(), args[0]))
 		},
 	}
 	flags := cmd.Flags()
@@ -155,7 +155,7 @@ func (c *replayCommand) run(ctx context.Context, name string) error {
 		c.reportTo(os.Stdout)
 		found, err = replay.Run(ctx, in, c.Options)
 	} else {
-		found, err = c.save(ctx, in, info)
+		found, err = c.runAndWrite(ctx, in, info)
 	}
 	if err == nil && c.exitCode && found {
 		return errFinding
@@ -172,8 +172,8 @@ func (c *replayCommand) reportTo(out *os.File) {
 	}
 }
 
-// save is a replay with --write.
-func (c *replayCommand) save(ctx context.Context, in *os.File, info fs.FileInfo) (found bool, err error) {
+// runAndWrite is a replay with --write.
+func (c *replayCommand) runAndWrite(ctx context.Context, in *os.File, info fs.FileInfo) (found bool, err error) {
 	saved, out := capture.Pipe(os.Stdout), os.Stderr
 	if !c.writesToStdout() {
 		out = os.Stdout

@@ -63,7 +63,7 @@ across a restart. "aggfw cleanup" removes it.`,
 			if cmd.Flags().Changed("offload") {
 				cfg.Offload = offload
 			}
-			takeProcess(&cfg)
+			tuneForOwnProcess(&cfg)
 			opts.Config = cfg
 			g, err := gateway.Open(cmd.Context(), opts)
 			if errors.Is(err, context.Canceled) {
@@ -83,12 +83,12 @@ across a restart. "aggfw cleanup" removes it.`,
 	return cmd
 }
 
-// takeProcess makes the choices that suit a gateway with a process to itself.
-func takeProcess(cfg *config.Config) {
+// tuneForOwnProcess makes the choices that suit a gateway with a process to itself.
+func tuneForOwnProcess(cfg *config.Config) {
 	cfg.Engine.State.Permanent = true
 	// Each worker keeps a processor while it waits for a packet.
-	const forTheRest = 2
-	if need := cfg.Queue.Workers + forTheRest; os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < need {
+	const spareProcessors = 2
+	if need := cfg.Queue.Workers + spareProcessors; os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < need {
 		runtime.GOMAXPROCS(need)
 	}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 func newStatusCommand() *cobra.Command {
-	var c control
+	var c controlFlags
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show a running gateway's state and counters",

@@ -12,7 +12,7 @@ import (
 
 func newWatchCommand() *cobra.Command {
 	var (
-		c     control
+		c     controlFlags
 		count uint
 	)
 	cmd := &cobra.Command{
@@ -32,7 +32,7 @@ many; it never slows a packet.
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			stream, err := c.client().Watch(cmd.Context(), c.filter)
 			if err != nil {
-				return filterUsage(err)
+				return filterErrorAsUsage(err)
 			}
 			defer stream.Close()
 			cmd.PrintErrln("aggfw: watching")
@@ -45,7 +45,7 @@ many; it never slows a packet.
 	return cmd
 }
 
-func printEvents(cmd *cobra.Command, c *control, stream *admin.Stream, count uint) error {
+func printEvents(cmd *cobra.Command, c *controlFlags, stream *admin.Stream, count uint) error {
 	for printed := uint(0); count == 0 || printed < count; {
 		event, err := stream.Next()
 		_, lost := errors.AsType[admin.Lost](err)

@@ -42,23 +42,23 @@ func NewClient(socket string) *Client {
 
 // Status asks for the gateway's state and counters.
 func (c *Client) Status(ctx context.Context) (*Status, error) {
-	return ask[Status](ctx, c, http.MethodGet, "status", nil)
+	return requestJSON[Status](ctx, c, http.MethodGet, "status", nil)
 }
 
 // Flows asks for the latest negotiations that match, at most limit of them.
 func (c *Client) Flows(ctx context.Context, filter Filter, limit int) (*FlowList, error) {
-	return ask[FlowList](ctx, c, http.MethodGet, "flows", limitedQueryOf(filter, limit))
+	return requestJSON[FlowList](ctx, c, http.MethodGet, "flows", limitedQueryOf(filter, limit))
 }
 
 // Hosts asks for the busiest hosts that match, at most limit of them.
 func (c *Client) Hosts(ctx context.Context, filter Filter, limit int) (*hosts.List, error) {
-	return ask[hosts.List](ctx, c, http.MethodGet, "hosts", limitedQueryOf(filter, limit))
+	return requestJSON[hosts.List](ctx, c, http.MethodGet, "hosts", limitedQueryOf(filter, limit))
 }
 
 // Reload has the gateway load its policy again. A policy that the gateway
 // refuses is not an error here: see Reloaded.Error.
 func (c *Client) Reload(ctx context.Context) (*Reloaded, error) {
-	return ask[Reloaded](ctx, c, http.MethodPost, "reload", nil)
+	return requestJSON[Reloaded](ctx, c, http.MethodPost, "reload", nil)
 }
 
 // Watch subscribes to the gateway's judgements, until ctx ends. The stream has
@@ -88,7 +88,7 @@ func (n Lost) Error() string { return fmt.Sprintf("%d decisions were lost: the r
 func (s *Stream) Next() (*Event, error) {
 	var line struct {
 		Event
-		loss
+		lostEvents
 	}
 	switch err := s.decoder.Decode(&line); {
 	case errors.Is(err, io.ErrUnexpectedEOF):
@@ -104,7 +104,7 @@ func (s *Stream) Next() (*Event, error) {
 // Close ends the subscription.
 func (s *Stream) Close() error { return s.body.Close() }
 
-func ask[T any](ctx context.Context, c *Client, method, name string, query url.Values) (*T, error) {
+func requestJSON[T any](ctx context.Context, c *Client, method, name string, query url.Values) (*T, error) {
 	body, err := c.open(ctx, method, name, query)
 	if err != nil {
 		return nil, err

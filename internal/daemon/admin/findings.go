@@ -64,24 +64,24 @@ func (d *Diagnosis) HasProblem() bool {
 
 // Text returns the diagnosis as a person reads it.
 func (d *Diagnosis) Text() string {
-	p := newPage()
+	t := newTextTable()
 	for _, f := range d.Findings {
-		p.finding(f)
-		p.row()
+		t.finding(f)
+		t.row()
 	}
 	if d.HasProblem() {
-		p.row(fmt.Sprintf("this host is not right for %s", d.Subject))
+		t.row(fmt.Sprintf("this host is not right for %s", d.Subject))
 	} else {
-		p.row(fmt.Sprintf("ok: nothing here hides traffic from %s, or collides with it", d.Subject))
+		t.row(fmt.Sprintf("ok: nothing here hides traffic from %s, or collides with it", d.Subject))
 	}
-	return p.String()
+	return t.String()
 }
 
-func (p *page) finding(f Finding) {
+func (t *textTable) finding(f Finding) {
 	label := "note"
 	if f.Level == Problem {
 		label = "PROBLEM"
 	}
-	p.lines(label, f.Message)
-	p.lines("  cure", f.Cure)
+	t.lines(label, f.Message)
+	t.lines("  cure", f.Cure)
 }

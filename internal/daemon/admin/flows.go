@@ -112,7 +112,7 @@ func findTwins(all iter.Seq[engine.Flow], listed []engine.Flow) map[state.Key]en
 		if nearest == nil {
 			continue
 		}
-		if rival, ok := twins[nearest.Key]; !ok || gap(nearest, &ordinary) < gap(nearest, &rival) {
+		if current, ok := twins[nearest.Key]; !ok || gap(nearest, &ordinary) < gap(nearest, &current) {
 			twins[nearest.Key] = ordinary
 		}
 	}
@@ -127,7 +127,7 @@ func newFlow(f, twin *engine.Flow) Flow {
 		Watched: f.Watched, Upgraded: f.Upgraded, Explanations: []report.Explanation{}, Incomplete: f.HistoryCut,
 	}
 	for _, e := range f.History.List() {
-		if explanation, worthTelling := report.Explain(e); worthTelling {
+		if explanation, ok := report.Explain(e); ok {
 			flow.Explanations = append(flow.Explanations, explanation)
 		}
 	}

@@ -15,13 +15,13 @@ func (l *FlowList) Text() string {
 	if len(l.Flows) == 0 {
 		return "no flows\n"
 	}
-	p := newPage()
-	p.row("CLIENT", "SERVER", "STAGE", "AGE", "AGREED", "STRIPPED", "NOT AGREED", "NOTE")
+	t := newTextTable()
+	t.row("CLIENT", "SERVER", "STAGE", "AGE", "AGREED", "STRIPPED", "NOT AGREED", "NOTE")
 	for _, f := range l.Flows {
-		p.row(f.Client.String(), f.Server.String(), f.Stage, age(f.Started, l.Time),
-			without(f.Agreed, nil), without(f.stripped(), nil), without(f.Forwarded, f.Agreed), f.note())
+		t.row(f.Client.String(), f.Server.String(), f.Stage, age(f.Started, l.Time),
+			joinExcept(f.Agreed, nil), joinExcept(f.stripped(), nil), joinExcept(f.Forwarded, f.Agreed), f.note())
 	}
-	rows := slices.Collect(strings.Lines(p.String()))
+	rows := slices.Collect(strings.Lines(t.String()))
 	var text strings.Builder
 	text.WriteString(rows[0])
 	for i, f := range l.Flows {
@@ -71,7 +71,7 @@ func (f *Flow) note() string {
 	return ""
 }
 
-func without(names, others []string) string {
+func joinExcept(names, others []string) string {
 	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(others, name) })
 	return cmp.Or(strings.Join(names, ","), "-")
 }

@@ -22,11 +22,11 @@ type Offload struct {
 	Warning string `json:"warning,omitempty"`
 }
 
-func (o *Offload) fields(p *page) {
+func (o *Offload) fields(t *textTable) {
 	if o == nil {
 		return
 	}
-	p.field("offload", "%.1f%% of segments judged in the kernel: %d, by %d rules with %d address ranges", 100*o.Share, o.Segments, o.Rules, o.AddressRanges)
-	p.field("", "%d copied, %d audited, %d mismatches; %d SYNs not remembered", o.Copied, o.Audited, o.Mismatches, o.Untracked)
-	p.lines("INCOMPLETE", o.Warning)
+	t.field("offload", "%.1f%% of segments judged in the kernel: %d, by %d rules with %d address ranges", 100*o.Share, o.Segments, o.Rules, o.AddressRanges)
+	t.field("", "%d copied, %d audited, %d mismatches; %d SYNs not remembered", o.Copied, o.Audited, o.Mismatches, o.Untracked)
+	t.lines("INCOMPLETE", o.Warning)
 }

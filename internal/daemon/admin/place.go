@@ -18,9 +18,9 @@ import (
 
 // ListenDefault is Listen for a gateway that was given no path. It creates the
 // socket's folder if need be.
-func ListenDefault(ctx context.Context, usual string) (net.Listener, error) {
+func ListenDefault(ctx context.Context, defaultPath string) (net.Listener, error) {
 	var failures []error
-	for _, path := range append([]string{usual}, namespaceSockets(usual)...) {
+	for _, path := range append([]string{defaultPath}, namespaceSockets(defaultPath)...) {
 		if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 			failures = append(failures, fmt.Errorf("socket %s: %w", path, rootCause(err)))
 			continue
@@ -35,14 +35,14 @@ func ListenDefault(ctx context.Context, usual string) (net.Listener, error) {
 }
 
 // FindDefault returns the socket for a command that was given no path.
-func FindDefault(usual string) string {
-	for _, path := range namespaceSockets(usual) {
+func FindDefault(defaultPath string) string {
+	for _, path := range namespaceSockets(defaultPath) {
 		// A socket that is closed to this user is still the right one.
 		if err := tryConnect(path); err == nil || errors.Is(err, unix.EACCES) && exists(path) {
 			return path
 		}
 	}
-	return usual
+	return defaultPath
 }
 
 func exists(path string) bool {
@@ -50,13 +50,13 @@ func exists(path string) bool {
 	return err == nil
 }
 
-func namespaceSockets(usual string) []string {
+func namespaceSockets(defaultPath string) []string {
 	var namespace unix.Stat_t
 	if unix.Stat("/proc/thread-self/ns/net", &namespace) != nil {
 		return nil
 	}
 	name := fmt.Sprintf("net-%d.sock", namespace.Ino)
-	paths := []string{filepath.Join(filepath.Dir(usual), name)}
+	paths := []string{filepath.Join(filepath.Dir(defaultPath), name)}
 	if dir := os.Getenv("XDG_RUNTIME_DIR"); filepath.IsAbs(dir) {
 		paths = append(paths, filepath.Join(dir, "aggfw", name))
 	}

@@ -108,7 +108,7 @@ func stream(ctx context.Context, w http.ResponseWriter, watcher *watcher) {
 			err = encoder.Encode(<-watcher.events)
 		}
 		if lost := watcher.lost.Swap(0); lost != 0 && err == nil {
-			err = encoder.Encode(loss{lost})
+			err = encoder.Encode(lostEvents{lost})
 		}
 		if err != nil {
 			return
@@ -116,19 +116,19 @@ func stream(ctx context.Context, w http.ResponseWriter, watcher *watcher) {
 	}
 }
 
-// A loss is a line that stands for the events that a watcher was too slow for.
-type loss struct {
+// A lostEvents is a line that stands for the events that a watcher was too slow for.
+type lostEvents struct {
 	Lost uint64 `json:"lost"`
 }
 
 // Serve answers requests on listener until ctx ends, and closes it.
 func Serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
-	const patience = 10 * time.Second
+	const headerTimeout = 10 * time.Second
 	server := &http.Server{
 		Handler:           handler,
 		BaseContext:       func(net.Listener) context.Context { return ctx },
-		ReadHeaderTimeout: patience,
-		IdleTimeout:       10 * patience,
+		ReadHeaderTimeout: headerTimeout,
+		IdleTimeout:       10 * headerTimeout,
 		MaxHeaderBytes:    64 << 10,
 	}
 	failed := make(chan error, 1)

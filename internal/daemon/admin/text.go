@@ -13,38 +13,40 @@ import (
 	"aggfw/internal/render/ladder"
 )
 
-// A page is text in aligned columns. Every cell is made safe for a terminal.
-type page struct {
+// A textTable is text in aligned columns. Every cell is made safe for a terminal.
+type textTable struct {
 	text    strings.Builder
 	columns tabwriter.Writer
 }
 
-func newPage() *page {
-	p := new(page)
-	p.columns.Init(&p.text, 0, 0, 2, ' ', 0)
-	return p
+func newTextTable() *textTable {
+	t := new(textTable)
+	t.columns.Init(&t.text, 0, 0, 2, ' ', 0)
+	return t
 }
 
-func (p *page) row(cells ...string) {
+func (t *textTable) row(cells ...string) {
 	for i := range cells {
 		cells[i] = ladder.Safe(cells[i])
 	}
-	fmt.Fprintln(&p.columns, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
+	fmt.Fprintln(&t.columns, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
 }
 
-func (p *page) field(name, format string, args ...any) { p.row(name, fmt.Sprintf(format, args...)) }
+func (t *textTable) field(name, format string, args ...any) {
+	t.row(name, fmt.Sprintf(format, args...))
+}
 
 // lines adds a field of any number of lines, none included.
-func (p *page) lines(name, text string) {
+func (t *textTable) lines(name, text string) {
 	for line := range strings.Lines(text) {
-		p.row(name, strings.TrimSuffix(line, "\n"))
+		t.row(name, strings.TrimSuffix(line, "\n"))
 		name = ""
 	}
 }
 
-func (p *page) String() string {
-	p.columns.Flush()
-	return p.text.String()
+func (t *textTable) String() string {
+	t.columns.Flush()
+	return t.text.String()
 }
 
 // FailureMode says what on_failure means for traffic.
@@ -62,33 +64,33 @@ func FailureMode(closed, offload bool) string {
 
 // Text returns the status as a person reads it.
 func (s *Status) Text() string {
-	p := newPage()
-	p.field("gateway", "%s, up %s, version %s, pid %d", s.condition(), age(s.Started, s.Time), s.Version, s.PID)
-	s.failureFields(p)
+	t := newTextTable()
+	t.field("gateway", "%s, up %s, version %s, pid %d", s.condition(), age(s.Started, s.Time), s.Version, s.PID)
+	s.failureFields(t)
 	if s.DryRun {
-		p.row("dry run", "every segment passes unchanged; the counts are of what would have been done")
+		t.row("dry run", "every segment passes unchanged; the counts are of what would have been done")
 	}
 	for _, f := range s.Findings {
-		p.finding(f)
+		t.finding(f)
 	}
-	s.policyFields(p)
+	s.policyFields(t)
 	table := fmt.Sprintf("restored %d times", s.TableRestores)
 	if s.TableProtected {
 		table = "protected"
 	}
-	p.field("steering", "%s, hooks %s, table %s", s.Steering, strings.Join(s.Hooks, " "), table)
-	p.field("on failure", "%s: %s", s.OnFailure, FailureMode(s.OnFailure == "closed", s.Offload != nil))
-	s.Offload.fields(p)
-	s.trafficFields(p)
+	t.field("steering", "%s, hooks %s, table %s", s.Steering, strings.Join(s.Hooks, " "), table)
+	t.field("on failure", "%s: %s", s.OnFailure, FailureMode(s.OnFailure == "closed", s.Offload != nil))
+	s.Offload.fields(t)
+	s.trafficFields(t)
 
-	p.row()
-	p.row("QUEUE", "DEPTH", "LENGTH", "PACKETS", "KERNEL DROPS", "UNJUDGED", "LATE")
+	t.row()
+	t.row("QUEUE", "DEPTH", "LENGTH", "PACKETS", "KERNEL DROPS", "UNJUDGED", "LATE")
 	for _, q := range s.Queues {
-		p.row(numbers(uint64(q.Number), q.Depth, q.Length, q.Packets, q.KernelDrops, q.Unjudged, q.LateVerdicts)...)
+		t.row(numbers(uint64(q.Number), q.Depth, q.Length, q.Packets, q.KernelDrops, q.Unjudged, q.LateVerdicts)...)
 	}
 	if len(s.Options) != 0 {
-		p.row()
-		p.row("OPTION", "SEEN", "STRIPPED", "AGREED", "OTHER ACTIONS", "FORMS")
+		t.row()
+		t.row("OPTION", "SEEN", "STRIPPED", "AGREED", "OTHER ACTIONS", "FORMS")
 	}
 	for _, o := range s.Options {
 		forms, others := Counts{}, Counts{}
@@ -100,9 +102,9 @@ func (s *Status) Text() string {
 		}
 		delete(others, engine.ActionAccept.String())
 		delete(others, engine.ActionStrip.String())
-		p.row(slices.Concat([]string{o.Name}, numbers(o.Seen, o.Stripped, o.Agreed), []string{others.text("-"), forms.text("-")})...)
+		t.row(slices.Concat([]string{o.Name}, numbers(o.Seen, o.Stripped, o.Agreed), []string{others.text("-"), forms.text("-")})...)
 	}
-	return p.String()
+	return t.String()
 }
 
 func (s *Status) condition() string {
@@ -115,7 +117,7 @@ func (s *Status) condition() string {
 	return "ready"
 }
 
-func (s *Status) failureFields(p *page) {
+func (s *Status) failureFields(t *textTable) {
 	last := s.Policy.LastFailure
 	if last == nil {
 		return
@@ -124,43 +126,43 @@ func (s *Status) failureFields(p *page) {
 	if s.OnFailure == "closed" {
 		effect = "are dropped"
 	}
-	p.field("FAILING", "a rule failed %s ago; segments with a failure (%d so far) %s", age(last.Time, s.Time), s.Policy.Failures, effect)
-	p.lines("", last.Error)
+	t.field("FAILING", "a rule failed %s ago; segments with a failure (%d so far) %s", age(last.Time, s.Time), s.Policy.Failures, effect)
+	t.lines("", last.Error)
 }
 
-func (s *Status) policyFields(p *page) {
+func (s *Status) policyFields(t *textTable) {
 	policy := &s.Policy
 	if len(policy.Sources) == 0 {
-		p.row("policy", "none: everything is accepted and counted")
+		t.row("policy", "none: everything is accepted and counted")
 	} else {
-		p.field("policy", "revision %s from %s, loaded %s ago", policy.Revision, strings.Join(policy.Sources, " "), age(policy.Loaded, s.Time))
+		t.field("policy", "revision %s from %s, loaded %s ago", policy.Revision, strings.Join(policy.Sources, " "), age(policy.Loaded, s.Time))
 	}
-	p.lines("STALE", policy.Error)
-	p.lines("warnings", strings.Join(policy.Warnings, "\n"))
-	p.field("reloads", "%d done, %d failed", policy.Reloads, policy.ReloadFailures)
+	t.lines("STALE", policy.Error)
+	t.lines("warnings", strings.Join(policy.Warnings, "\n"))
+	t.field("reloads", "%d done, %d failed", policy.Reloads, policy.ReloadFailures)
 }
 
-func (s *Status) trafficFields(p *page) {
+func (s *Status) trafficFields(t *textTable) {
 	verdicts := Counts{}
 	for _, counts := range s.Segments {
 		for verdict, n := range counts {
 			verdicts[verdict] += n
 		}
 	}
-	p.field("segments", "%d judged: %d accepted (%d edited), %d dropped, %d rejected", verdicts.Total(),
+	t.field("segments", "%d judged: %d accepted (%d edited), %d dropped, %d rejected", verdicts.Total(),
 		verdicts[engine.Accept.String()], s.Edited, verdicts[engine.Drop.String()], verdicts[engine.Reject.String()])
-	p.row("stopped by", s.Stopped.text("nothing"))
-	p.row("refused edits", s.Refused.text("none"))
-	p.row("anomalies", s.Anomalies.text("none"))
-	p.field("failures", "%d of the policy, %d panics", s.Policy.Failures, s.Panics)
-	p.field("resets", "%d sent, %d over the limit, %d failed", s.Resets.Sent, s.Resets.Limited, s.Resets.Failed)
+	t.row("stopped by", s.Stopped.text("nothing"))
+	t.row("refused edits", s.Refused.text("none"))
+	t.row("anomalies", s.Anomalies.text("none"))
+	t.field("failures", "%d of the policy, %d panics", s.Policy.Failures, s.Panics)
+	t.field("resets", "%d sent, %d over the limit, %d failed", s.Resets.Sent, s.Resets.Limited, s.Resets.Failed)
 	if s.Resets.Unsigned != 0 {
-		p.field("", "%d more for signed connections, whose ends ignore them", s.Resets.Unsigned)
+		t.field("", "%d more for signed connections, whose ends ignore them", s.Resets.Unsigned)
 	}
-	p.field("cache", "%.1f%% hits, of %d questions", 100*s.Cache.HitRate, s.Cache.Hits+s.Cache.Misses)
-	p.field("state", "%d of %d handshakes, %d of %d connections, %d evicted",
+	t.field("cache", "%.1f%% hits, of %d questions", 100*s.Cache.HitRate, s.Cache.Hits+s.Cache.Misses)
+	t.field("state", "%d of %d handshakes, %d of %d connections, %d evicted",
 		s.State.Handshakes, s.State.HandshakeLimit, s.State.Connections, s.State.ConnectionLimit, s.State.Evicted)
-	p.field("reports", "%d watching, %d events lost; %d log lines suppressed, %d lost",
+	t.field("reports", "%d watching, %d events lost; %d log lines suppressed, %d lost",
 		s.Reports.Watchers, s.Reports.EventsLost, s.Reports.LogsSuppressed, s.Reports.LogsLost)
 }
 
@@ -209,19 +211,19 @@ func (e *Event) Text() string {
 
 // Text tells what the reload did.
 func (r *Reloaded) Text() string {
-	p := newPage()
-	p.lines("error:", r.Error)
-	p.lines("warning:", strings.Join(r.Warnings, "\n"))
+	t := newTextTable()
+	t.lines("error:", r.Error)
+	t.lines("warning:", strings.Join(r.Warnings, "\n"))
 	for _, f := range r.Findings {
-		p.lines("warning:", f.Message+"\n"+f.Cure)
+		t.lines("warning:", f.Message+"\n"+f.Cure)
 	}
 	switch {
 	case r.Error != "":
-		p.row("not reloaded: revision " + r.Revision + " stays in force")
+		t.row("not reloaded: revision " + r.Revision + " stays in force")
 	case r.Revision == r.Previous:
-		p.row("unchanged: revision " + r.Revision + " is in force")
+		t.row("unchanged: revision " + r.Revision + " is in force")
 	default:
-		p.row("reloaded: revision " + r.Revision + " replaces " + r.Previous)
+		t.row("reloaded: revision " + r.Revision + " replaces " + r.Previous)
 	}
-	return p.String()
+	return t.String()
 }

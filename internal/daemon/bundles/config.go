@@ -220,14 +220,14 @@ func (s *settings) onlyFiles() bool {
 	return true
 }
 
-const needsSink = `%s: there is nowhere to send it: add a service, or "console: true"`
+const noDestination = `%s: there is nowhere to send it: add a service, or "console: true"`
 
 func (s *settings) parseStatus(cfg *config.Config, services []string) (err error) {
 	switch s.status, err = status.ParseConfig(cfg.Status, services, nil); {
 	case err != nil || cfg.Status == nil:
 		return err
 	case s.status == nil:
-		return fmt.Errorf(needsSink, "status")
+		return fmt.Errorf(noDestination, "status")
 	case s.status.Prometheus:
 		return errors.New("status.prometheus is not supported; use metrics.listen in aggfw's own config")
 	}
@@ -266,7 +266,7 @@ func (s *settings) parseLogs(cfg *config.Config, services []string) error {
 	case err != nil:
 		return err
 	case s.logs == nil:
-		return fmt.Errorf(needsSink, "decision_logs")
+		return fmt.Errorf(noDestination, "decision_logs")
 	}
 	return checkService("decision_logs", s.logs.Service)
 }

@@ -57,7 +57,7 @@ type decisionLog struct {
 func newDecisionLog(plugin *logs.Plugin, store *checkedStore, perSecond float64, opts Options) *decisionLog {
 	return &decisionLog{
 		plugin: plugin, store: store, log: opts.Logger, dryRun: opts.DryRun, started: time.Now(),
-		sampler: sampler{cost: time.Duration(float64(time.Second) / perSecond)},
+		sampler: sampler{interval: time.Duration(float64(time.Second) / perSecond)},
 		backlog: make(chan *decision, decisionBacklog),
 	}
 }
@@ -142,7 +142,7 @@ func (l *decisionLog) event(d *decision) (*server.Info, error) {
 // ahead, and plain accepts while it is less than half a second, so these get only
 // what the others leave.
 type sampler struct {
-	cost time.Duration
+	interval time.Duration
 	// busyUntil is when the bucket is full again. A refusal only reads it.
 	busyUntil atomic.Int64
 }
@@ -157,7 +157,7 @@ func (s *sampler) take(now time.Duration, notable bool) bool {
 		if time.Duration(busyUntil)-now >= allowance {
 			return false
 		}
-		if s.busyUntil.CompareAndSwap(busyUntil, max(busyUntil, int64(now))+int64(s.cost)) {
+		if s.busyUntil.CompareAndSwap(busyUntil, max(busyUntil, int64(now))+int64(s.interval)) {
 			return true
 		}
 	}

@@ -136,7 +136,7 @@ func TestADecisionLeftOutOfTheSampleAllocatesNothing(t *testing.T) {
 }
 
 func TestPlainAcceptsDoNotCrowdOutNotableDecisions(t *testing.T) {
-	s := sampler{cost: 10 * time.Millisecond}
+	s := sampler{interval: 10 * time.Millisecond}
 	taken := map[bool]int{}
 	// Ten seconds of 10,000 decisions a second, of which 50 are notable.
 	for i := range 100_000 {

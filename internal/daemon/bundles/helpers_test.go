@@ -47,7 +47,7 @@ func eventually(t *testing.T, what string, reached func() bool) {
 
 // A fleet is a control plane on loopback, and a gateway's folder.
 type fleet struct {
-	bundletest.Plane
+	bundletest.ControlPlane
 	t      *testing.T
 	server *httptest.Server
 	dir    string
@@ -56,7 +56,7 @@ type fleet struct {
 
 func newFleet(t *testing.T) *fleet {
 	f := &fleet{t: t, dir: t.TempDir()}
-	f.serve(&f.Plane)
+	f.serve(&f.ControlPlane)
 	return f
 }
 

@@ -31,19 +31,19 @@ func pluginLogger(log *slog.Logger) logging.Logger {
 type pluginHandler struct {
 	slog.Handler
 
-	mu    sync.Mutex
-	since time.Time
-	said  map[string]bool
+	mu     sync.Mutex
+	since  time.Time
+	logged map[string]bool
 }
 
-func (q *pluginHandler) Enabled(context.Context, slog.Level) bool { return true }
+func (h *pluginHandler) Enabled(context.Context, slog.Level) bool { return true }
 
-func (q *pluginHandler) Handle(ctx context.Context, r slog.Record) error {
+func (h *pluginHandler) Handle(ctx context.Context, r slog.Record) error {
 	level := slog.LevelDebug
-	if r.Level >= slog.LevelWarn && q.isFirstInPeriod(r) {
+	if r.Level >= slog.LevelWarn && h.isFirstInPeriod(r) {
 		level = slog.LevelWarn
 	}
-	if !q.Handler.Enabled(ctx, level) {
+	if !h.Handler.Enabled(ctx, level) {
 		return nil
 	}
 	// A server's words stay in a value, and never become the message.
@@ -53,18 +53,18 @@ func (q *pluginHandler) Handle(ctx context.Context, r slog.Record) error {
 		line.AddAttrs(a)
 		return true
 	})
-	return q.Handler.Handle(ctx, line)
+	return h.Handler.Handle(ctx, line)
 }
 
-func (q *pluginHandler) isFirstInPeriod(r slog.Record) bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if r.Time.Sub(q.since) >= quietPeriod {
-		q.since, q.said = r.Time, map[string]bool{}
+func (h *pluginHandler) isFirstInPeriod(r slog.Record) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if r.Time.Sub(h.since) >= quietPeriod {
+		h.since, h.logged = r.Time, map[string]bool{}
 	}
-	if q.said[r.Message] || len(q.said) == linesInPeriod {
+	if h.logged[r.Message] || len(h.logged) == linesInPeriod {
 		return false
 	}
-	q.said[r.Message] = true
+	h.logged[r.Message] = true
 	return true
 }

@@ -20,7 +20,7 @@ const (
 
 // A schedule is the range of the wait between two fetches.
 type schedule struct {
-	least, most time.Duration
+	minDelay, maxDelay time.Duration
 	// manual stops the polling after the first success.
 	manual bool
 }
@@ -39,11 +39,11 @@ func newSchedule(cfg download.PollingConfig, manual bool) (schedule, error) {
 // plugin's own loop reads a file only once, and cannot safely be asked to fetch
 // while it runs.
 type poller struct {
-	loader   bundle.Loader
-	schedule schedule
-	wanted   chan struct{}
-	report   chan struct{}
-	stopped  chan struct{}
+	loader        bundle.Loader
+	schedule      schedule
+	requested     chan struct{}
+	fetchFinished chan struct{}
+	stopped       chan struct{}
 
 	mu   sync.Mutex
 	next chan struct{} // closed at the end of the next fetch to begin
@@ -52,7 +52,7 @@ type poller struct {
 func newPoller(loader bundle.Loader, s schedule) *poller {
 	return &poller{
 		loader: loader, schedule: s,
-		wanted: make(chan struct{}, 1), report: make(chan struct{}, 1), stopped: make(chan struct{}), next: make(chan struct{}),
+		requested: make(chan struct{}, 1), fetchFinished: make(chan struct{}, 1), stopped: make(chan struct{}), next: make(chan struct{}),
 	}
 }
 
@@ -66,7 +66,7 @@ func (p *poller) run(ctx context.Context, fetched func()) {
 		case <-ctx.Done():
 			return
 		case <-due.C:
-		case <-p.wanted:
+		case <-p.requested:
 		}
 		done := p.begin()
 		err := p.fetch(ctx)
@@ -75,20 +75,20 @@ func (p *poller) run(ctx context.Context, fetched func()) {
 		switch s := p.schedule; {
 		case err != nil:
 			failures++
-			due.Reset(util.DefaultBackoff(float64(firstRetry), float64(s.most), failures))
+			due.Reset(util.DefaultBackoff(float64(firstRetry), float64(s.maxDelay), failures))
 		case s.manual:
 			failures = 0
 			due.Stop()
 		default:
 			failures = 0
-			due.Reset(s.least + rand.N(s.most-s.least+1))
+			due.Reset(s.minDelay + rand.N(s.maxDelay-s.minDelay+1))
 		}
 	}
 }
 
 func (p *poller) fetch(ctx context.Context) error {
 	select {
-	case <-p.report:
+	case <-p.fetchFinished:
 	default:
 	}
 	limited, cancel := context.WithTimeout(ctx, fetchTimeout)
@@ -97,17 +97,17 @@ func (p *poller) fetch(ctx context.Context) error {
 	if limited.Err() != nil {
 		// Trigger has left its download behind, and two must never overlap.
 		select {
-		case <-p.report:
+		case <-p.fetchFinished:
 		case <-ctx.Done():
 		}
 	}
 	return err
 }
 
-// reported tells the poller that the plugin has finished with a fetch.
-func (p *poller) reported() {
+// signalFetchFinished tells the poller that the plugin has finished with a fetch.
+func (p *poller) signalFetchFinished() {
 	select {
-	case p.report <- struct{}{}:
+	case p.fetchFinished <- struct{}{}:
 	default:
 	}
 }
@@ -118,7 +118,7 @@ func (p *poller) request() <-chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	select {
-	case p.wanted <- struct{}{}:
+	case p.requested <- struct{}{}:
 	default:
 	}
 	return p.next
@@ -129,14 +129,14 @@ func (p *poller) begin() (done chan struct{}) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	select {
-	case <-p.wanted:
+	case <-p.requested:
 	default:
 	}
 	done, p.next = p.next, make(chan struct{})
 	return done
 }
 
-func ended(fetch <-chan struct{}) bool {
+func isClosed(fetch <-chan struct{}) bool {
 	select {
 	case <-fetch:
 		return true

@@ -76,9 +76,9 @@ func Start(ctx context.Context, file string, opts Options) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	runCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	s.cancel = cancel
-	if err = s.start(life, opts); err == nil {
+	if err = s.start(runCtx, opts); err == nil {
 		err = s.awaitPolicy(ctx)
 	}
 	if err != nil {
@@ -91,7 +91,7 @@ func Start(ctx context.Context, file string, opts Options) (*Service, error) {
 	default:
 	}
 	if _, problem := s.State(); problem != nil {
-		s.signal()
+		s.signalChanged()
 	}
 	return s, nil
 }
@@ -150,11 +150,11 @@ func (s *Service) start(ctx context.Context, opts Options) error {
 		p := newPoller(fetcher.Loaders()[name], schedule)
 		fetcher.Register(p, func(st bundle.Status) {
 			if st.Name == name {
-				p.reported()
+				p.signalFetchFinished()
 			}
 		})
 		s.pollers[name] = p
-		s.running.Go(func() { p.run(ctx, func() { s.fetched(name) }) })
+		s.running.Go(func() { p.run(ctx, func() { s.endOverdueFetch(name) }) })
 	}
 	if s.decisions != nil {
 		s.running.Go(func() { s.decisions.run(ctx) })
@@ -206,20 +206,20 @@ func (s *Service) recordFetch(st bundle.Status) {
 		s.settings.syncKept(st.Name)
 	}
 	s.policy, s.problems[st.Name] = next, problem
-	s.signal()
+	s.signalChanged()
 }
 
-// fetched announces the end of an overdue fetch, even one that brought nothing new.
-func (s *Service) fetched(name string) {
+// endOverdueFetch announces the end of an overdue fetch, even one that brought nothing new.
+func (s *Service) endOverdueFetch(name string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if ended(s.overdue[name]) {
+	if isClosed(s.overdue[name]) {
 		delete(s.overdue, name)
-		s.signal()
+		s.signalChanged()
 	}
 }
 
-func (s *Service) signal() {
+func (s *Service) signalChanged() {
 	select {
 	case s.changed <- struct{}{}:
 	default:
@@ -236,7 +236,7 @@ func (s *Service) State() (*policy.Policy, error) {
 		if problem := s.problems[name]; problem != "" {
 			errs = append(errs, fmt.Errorf("bundle %s: %s", name, strings.TrimSpace(problem)))
 		}
-		if fetch := s.overdue[name]; fetch != nil && !ended(fetch) {
+		if fetch := s.overdue[name]; fetch != nil && !isClosed(fetch) {
 			errs = append(errs, fmt.Errorf("bundle %s has not arrived yet", name))
 		}
 	}
@@ -261,7 +261,7 @@ func (s *Service) Refresh(ctx context.Context) (*policy.Policy, error) {
 		}
 	}
 	s.mu.Lock()
-	maps.DeleteFunc(fetches, func(_ string, fetch <-chan struct{}) bool { return ended(fetch) })
+	maps.DeleteFunc(fetches, func(_ string, fetch <-chan struct{}) bool { return isClosed(fetch) })
 	maps.Copy(s.overdue, fetches)
 	s.mu.Unlock()
 	return s.State()

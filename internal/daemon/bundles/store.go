@@ -62,7 +62,7 @@ func (s *checkedStore) Commit(ctx context.Context, txn storage.Transaction) erro
 	if _, writes := s.writers.LoadAndDelete(txn); !writes {
 		return s.Store.Commit(ctx, txn)
 	}
-	next, err := s.examine(ctx, txn)
+	next, err := s.checkAndCompile(ctx, txn)
 	if err != nil {
 		s.Store.Abort(ctx, txn)
 		return err
@@ -74,8 +74,8 @@ func (s *checkedStore) Commit(ctx context.Context, txn storage.Transaction) erro
 	return nil
 }
 
-// examine checks and compiles what a transaction would leave in the store.
-func (s *checkedStore) examine(ctx context.Context, txn storage.Transaction) (*activation, error) {
+// checkAndCompile checks and compiles what a transaction would leave in the store.
+func (s *checkedStore) checkAndCompile(ctx context.Context, txn storage.Transaction) (*activation, error) {
 	c, err := s.read(ctx, txn)
 	if err != nil {
 		return nil, err
@@ -177,11 +177,11 @@ func (s *checkedStore) read(ctx context.Context, txn storage.Transaction) (*cont
 	return c, nil
 }
 
-var asked = ast.MustParseRef("data.aggfw")
+var policyRoot = ast.MustParseRef("data.aggfw")
 
 // isPolicyModule reports whether a module is policy, and not a library or a test.
 func isPolicyModule(name string, m *ast.Module) bool {
 	path := m.Package.Path
-	return len(path) == 3 && path.HasPrefix(asked) && !strings.HasSuffix(name, "_test.rego") &&
+	return len(path) == 3 && path.HasPrefix(policyRoot) && !strings.HasSuffix(name, "_test.rego") &&
 		(path[2].Equal(ast.StringTerm("option")) || path[2].Equal(ast.StringTerm("segment")))
 }

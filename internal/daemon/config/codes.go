@@ -19,19 +19,19 @@ import (
 type codes struct {
 	tcpopt.Codes
 	// entries are those of aggregated.bits, or nil for the default ones.
-	entries []entry
+	entries []bitEntry
 	// line is that of the last section that set a code point.
 	line int
 }
 
-// An entry is a bit as the file gives it. Without hasPlain its plain form is the
+// An bitEntry is a bit as the file gives it. Without hasPlain its plain form is the
 // usual one.
-type entry struct {
+type bitEntry struct {
 	aggopt.Entry
 	hasPlain bool
 }
 
-func (c *codes) noting(set setter) setter {
+func (c *codes) recordingLine(set setter) setter {
 	return func(v value) error {
 		c.line = v.node.Line
 		return set(v)
@@ -68,7 +68,7 @@ func codePoint(p *tcpopt.CodePoint, others keys) setter {
 }
 
 func (c *codes) aggregated(e *engine.Config) setter {
-	return c.noting(func(v value) error {
+	return c.recordingLine(func(v value) error {
 		codec := &c.Aggregated
 		p := tcpopt.CodePoint{Kind: codec.Kind, ExID: codec.ExID}
 		revisions := []aggopt.Revision{aggopt.Rev00, aggopt.Rev01}
@@ -84,7 +84,7 @@ func (c *codes) aggregated(e *engine.Config) setter {
 }
 
 func (c *codes) innerSpace() setter {
-	return c.noting(section(keys{
+	return c.recordingLine(section(keys{
 		"magic_a":     number(&c.MagicA, 0, math.MaxUint32),
 		"magic_b":     number(&c.MagicB, 0, math.MaxUint16),
 		"echo":        codePoint(&c.Echo, nil),
@@ -101,13 +101,13 @@ func (c *codes) bits(v value) error {
 	if v.node.Kind != yaml.MappingNode {
 		return v.fail("want each bit and its feature, as 1.0: sack_permitted")
 	}
-	c.entries = []entry{}
+	c.entries = []bitEntry{}
 	return v.entries(func(position, meaning value) error {
 		p := position.node.Value
 		if len(p) != 3 || p[1] != '.' || !(aggopt.Bit{Group: p[0] - '0', Index: p[2] - '0'}).Valid() {
 			return position.fail("not a bit: want a group from 1 to 4, a dot, and a bit from 0 to 5")
 		}
-		e := entry{Entry: aggopt.Entry{Bit: aggopt.Bit{Group: p[0] - '0', Index: p[2] - '0'}}}
+		e := bitEntry{Entry: aggopt.Entry{Bit: aggopt.Bit{Group: p[0] - '0', Index: p[2] - '0'}}}
 		if err := e.read(meaning); err != nil {
 			return err
 		}
@@ -121,7 +121,7 @@ func (c *codes) bits(v value) error {
 
 // read takes a known feature's name, or a mapping, which can also bring in a
 // new name. The short form cannot, as a misspelling would then be a new feature.
-func (e *entry) read(v value) error {
+func (e *bitEntry) read(v value) error {
 	if v.node.Kind != yaml.MappingNode {
 		return scalar(func(name string) error {
 			if _, known := tcpopt.Named(name); !known {
@@ -148,15 +148,15 @@ func (e *entry) read(v value) error {
 
 // registry fills in the usual plain forms. EDO's follows its code point.
 func (c *codes) registry() (*aggopt.Registry, error) {
-	usual, given := aggopt.DefaultRegistry(), c.entries
+	defaults, given := aggopt.DefaultRegistry(), c.entries
 	if given == nil {
-		for _, e := range usual.Entries() {
-			given = append(given, entry{Entry: e})
+		for _, e := range defaults.Entries() {
+			given = append(given, bitEntry{Entry: e})
 		}
 	}
 	var entries []aggopt.Entry
 	for _, e := range given {
-		if known, _ := usual.ByName(e.Name); !e.hasPlain {
+		if known, _ := defaults.ByName(e.Name); !e.hasPlain {
 			e.Plain = known.Plain
 			if e.Name == tcpopt.EDO.String() {
 				e.Plain = c.EDO.Append(nil)

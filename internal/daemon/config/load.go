@@ -84,7 +84,7 @@ func (l *loader) keys() keys {
 		"resets_per_second": number(&l.ResetsPerSecond, 1, 1<<24),
 		"anomalies":         l.anomalies(),
 		"aggregated":        l.codes.aggregated(e),
-		"edo":               l.codes.noting(codePoint(&l.codes.EDO, keys{"extension_kind": number(&l.codes.EDOExtensionKind, 2, math.MaxUint8)})),
+		"edo":               l.codes.recordingLine(codePoint(&l.codes.EDO, keys{"extension_kind": number(&l.codes.EDOExtensionKind, 2, math.MaxUint8)})),
 		"inner_space":       l.codes.innerSpace(),
 		"state": section(keys{
 			"handshakes":         number(&e.State.Handshakes, 1, 1<<26),

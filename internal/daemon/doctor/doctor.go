@@ -56,10 +56,10 @@ func (g *Gateway) inspects(hook string) bool { return slices.Contains(g.Hooks, h
 // What it cannot read is a finding too, of the check Unchecked.
 func Examine(g Gateway) []admin.Finding {
 	root := os.DirFS("/")
-	findings := slices.Concat(userNamespace(), savedRulesets(root, g), protection(root, g))
+	findings := slices.Concat(userNamespace(), savedRulesets(root, g), tableProtection(root, g))
 	links, err := readLinks()
 	if !g.Running {
-		findings = append(findings, missingModules(root, needsOf(g, hasBridge(links)))...)
+		findings = append(findings, missingModules(root, requirementsOf(g, hasBridge(links)))...)
 	}
 	if err != nil {
 		findings = append(findings, problem(Unchecked, "cannot list the network interfaces: "+err.Error(), "allow this process netlink sockets"))
@@ -71,8 +71,8 @@ func Examine(g Gateway) []admin.Finding {
 	} else if err != nil {
 		findings = append(findings, problem(Unchecked, err.Error(), "check that the kernel has the module nf_tables"))
 	} else {
-		findings = slices.Concat(findings, ownTable(rules, g), synproxies(rules, g), shortcuts(rules, g),
-			untracked(rules, g), queuesInUse(rules, g), priorityInUse(rules, g))
+		findings = slices.Concat(findings, leftoverTable(rules, g), synproxies(rules, g), forwardHookBypasses(rules, g),
+			notrackRules(rules, g), queuesInUse(rules, g), priorityInUse(rules, g))
 	}
 	return Merge(findings)
 }
@@ -97,8 +97,8 @@ func note(check, message, cure string) admin.Finding {
 	return admin.Finding{Check: check, Level: admin.Note, Message: message, Cure: cure}
 }
 
-// someOf lists the first few names, so that a host with thousands gives one line.
-func someOf(names []string, separator string) string {
+// joinFirstFew lists the first few names, so that a host with thousands gives one line.
+func joinFirstFew(names []string, separator string) string {
 	const most = 5
 	names = slices.Compact(slices.Sorted(slices.Values(names)))
 	if len(names) > most {

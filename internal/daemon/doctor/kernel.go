@@ -19,9 +19,9 @@ func userNamespace() []admin.Finding {
 			"or keep to drop, reject, log and watch")}
 }
 
-// protection finds a protect_table that the kernel cannot give. It goes by the
+// tableProtection finds a protect_table that the kernel cannot give. It goes by the
 // kernel's version, unless a gateway has shown that the feature was backported.
-func protection(root fs.FS, g Gateway) []admin.Finding {
+func tableProtection(root fs.FS, g Gateway) []admin.Finding {
 	var major, minor int
 	_, err := fmt.Sscanf(readText(root, "proc/sys/kernel/osrelease"), "%d.%d", &major, &minor)
 	tooOld := err == nil && (major < 6 || major == 6 && minor < 9)

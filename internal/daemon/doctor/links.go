@@ -29,8 +29,8 @@ type link struct {
 	filtersVLANs, carriesTags bool
 	// callsIptables has a bridge's own nf_call_iptables and nf_call_ip6tables.
 	callsIptables [2]bool
-	// addressed says whether it has an IPv4 address, and an IPv6 one, beyond link-local.
-	addressed [2]bool
+	// hasAddress says whether it has an IPv4 address, and an IPv6 one, beyond link-local.
+	hasAddress [2]bool
 }
 
 // The indexes of a link's arrays.
@@ -79,7 +79,7 @@ func readLinks() (map[int]*link, error) {
 	findTaggedPorts(links)
 	for _, a := range addresses {
 		if l := links[a.LinkIndex]; l != nil && !a.IP.IsLinkLocalUnicast() {
-			l.addressed[familyOf(a.IP)] = true
+			l.hasAddress[familyOf(a.IP)] = true
 		}
 	}
 	return links, nil
@@ -123,31 +123,31 @@ func bridges(links map[int]*link, g Gateway) (findings []admin.Finding) {
 	if !g.inspects("forward") {
 		return nil
 	}
-	switches := [2]string{"bridge-nf-call-iptables", "bridge-nf-call-ip6tables"}
+	sysctls := [2]string{"bridge-nf-call-iptables", "bridge-nf-call-ip6tables"}
 	tagged, loaded := sysctl("bridge/bridge-nf-filter-vlan-tagged")
 	// Bridges with the same finding are named together.
 	type kind struct {
-		level        admin.Level
-		unseen, cure string
+		level          admin.Level
+		unjudged, cure string
 	}
 	names := map[kind][]string{}
 	for _, l := range links {
 		if l.kind != "bridge" {
 			continue
 		}
-		var unseen, settings []string
-		for family, name := range switches {
+		var unjudged, settings []string
+		for family, name := range sysctls {
 			if on, _ := sysctl("bridge/" + name); !on && (!loaded || !l.callsIptables[family]) {
-				unseen, settings = append(unseen, familyNames[family]), append(settings, "net.bridge."+name+"=1")
+				unjudged, settings = append(unjudged, familyNames[family]), append(settings, "net.bridge."+name+"=1")
 			}
 		}
 		if l.carriesTags && !tagged {
-			unseen, settings = append(unseen, "VLAN-tagged"), append(settings, "net.bridge.bridge-nf-filter-vlan-tagged=1")
+			unjudged, settings = append(unjudged, "VLAN-tagged"), append(settings, "net.bridge.bridge-nf-filter-vlan-tagged=1")
 		}
-		if len(unseen) == 0 {
+		if len(unjudged) == 0 {
 			continue
 		}
-		k := kind{admin.Problem, strings.Join(unseen, " and "), "sysctl " + strings.Join(settings, " ")}
+		k := kind{admin.Problem, strings.Join(unjudged, " and "), "sysctl " + strings.Join(settings, " ")}
 		if !loaded {
 			k.cure = "modprobe br_netfilter; " + k.cure
 		}
@@ -157,9 +157,9 @@ func bridges(links map[int]*link, g Gateway) (findings []admin.Finding) {
 		names[k] = append(names[k], l.name)
 	}
 	for k, names := range names {
-		message := fmt.Sprintf("%s traffic between the ports of bridge %s is not judged", k.unseen, someOf(names, ", "))
+		message := fmt.Sprintf("%s traffic between the ports of bridge %s is not judged", k.unjudged, joinFirstFew(names, ", "))
 		if k.level == admin.Note {
-			message = fmt.Sprintf("%s traffic across bridge %s will not be judged once it has two ports", k.unseen, someOf(names, ", "))
+			message = fmt.Sprintf("%s traffic across bridge %s will not be judged once it has two ports", k.unjudged, joinFirstFew(names, ", "))
 		}
 		findings = append(findings, admin.Finding{
 			Check: "bridge", Level: k.level, Message: message,
@@ -186,7 +186,7 @@ func forwarding(links map[int]*link, g Gateway) []admin.Finding {
 			if !forwards[family] {
 				forwards[family], _ = sysctl(fmt.Sprintf(path, l.name))
 			}
-			if l.addressed[family] {
+			if l.hasAddress[family] {
 				networks[family]++
 			}
 		}

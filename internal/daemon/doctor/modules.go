@@ -22,15 +22,17 @@ var (
 	xtQueue = module{"xt_NFQUEUE", "NETFILTER_XT_TARGET_NFQUEUE"}
 )
 
-// A need is met by all the modules of any one of its ways.
-type need struct {
-	purpose string
-	ways    [][]module
+// A requirement is met by all the modules of any one of its ways.
+type requirement struct {
+	purpose      string
+	alternatives [][]module
 }
 
-func needsOf(g Gateway, hasBridge bool) []need {
-	one := func(purpose, name, option string) need { return need{purpose, [][]module{{{name, option}}}} }
-	needs := []need{
+func requirementsOf(g Gateway, hasBridge bool) []requirement {
+	one := func(purpose, name, option string) requirement {
+		return requirement{purpose, [][]module{{{name, option}}}}
+	}
+	requirements := []requirement{
 		one("its table", "nf_tables", "NF_TABLES"),
 		one("its queues", "nfnetlink_queue", "NETFILTER_NETLINK_QUEUE"),
 		{"sending packets to its queues", [][]module{{nftQueue}, {{"nft_compat", "NFT_COMPAT"}, xtQueue}}},
@@ -38,28 +40,28 @@ func needsOf(g Gateway, hasBridge bool) []need {
 		one("reject", "nft_reject_inet", "NFT_REJECT_INET"),
 	}
 	if g.Conntrack {
-		needs = append(needs, one("reassembling fragments", "nft_ct", "NFT_CT"))
+		requirements = append(requirements, one("reassembling fragments", "nft_ct", "NFT_CT"))
 	}
 	if hasBridge && g.inspects("forward") {
-		needs = append(needs, one("bridged traffic", "nft_fib_inet", "NFT_FIB_INET"))
+		requirements = append(requirements, one("bridged traffic", "nft_fib_inet", "NFT_FIB_INET"))
 	}
-	return needs
+	return requirements
 }
 
 // missingModules goes by the kernel's files, since to try a module would load it.
-func missingModules(root fs.FS, needs []need) (findings []admin.Finding) {
+func missingModules(root fs.FS, requirements []requirement) (findings []admin.Finding) {
 	k := readKernel(root)
-	for _, n := range needs {
+	for _, n := range requirements {
 		var missing, causes, cures []string
-		for _, way := range n.ways {
-			for _, m := range way {
-				if o, found := k.obstacle(m); found {
+		for _, alternative := range n.alternatives {
+			for _, m := range alternative {
+				if o, found := k.loadProblemOf(m); found {
 					missing, causes, cures = append(missing, m.name), append(causes, m.name+" "+o.cause), append(cures, o.cure)
 					break
 				}
 			}
 		}
-		if len(missing) == len(n.ways) {
+		if len(missing) == len(n.alternatives) {
 			findings = append(findings, problem("module",
 				fmt.Sprintf("aggfw cannot start: it needs the kernel module %s for %s: %s", strings.Join(missing, " or "), n.purpose, strings.Join(causes, ", and ")),
 				strings.Join(slices.Compact(cures), "; or ")))
@@ -108,14 +110,14 @@ func exists(root fs.FS, name string) bool {
 	return err == nil
 }
 
-type obstacle struct{ cause, cure string }
+type loadProblem struct{ cause, cure string }
 
-// obstacle returns what keeps a module from loading. Where the files do not tell,
+// loadProblemOf returns what keeps a module from loading. Where the files do not tell,
 // there is none.
-func (k *kernel) obstacle(m module) (_ obstacle, found bool) {
+func (k *kernel) loadProblemOf(m module) (_ loadProblem, found bool) {
 	option := "\nCONFIG_" + m.option
 	if exists(k.root, "sys/module/"+m.name) || strings.Contains(k.builtIn, "/"+m.name+".ko") || strings.Contains(k.config, option+"=y") {
-		return obstacle{}, false
+		return loadProblem{}, false
 	}
 	name := strings.ReplaceAll(m.name, "_", "[-_]")
 	file := regexp.MustCompile(`(?m)^(\S*/` + name + `\.ko[.a-z]*):`).FindStringSubmatch(k.index)
@@ -124,19 +126,19 @@ func (k *kernel) obstacle(m module) (_ obstacle, found bool) {
 	installed, _ := fs.Glob(k.root, "lib/modules/*/modules.dep")
 	switch {
 	case k.config != "" && !strings.Contains(k.config, option+"=m"):
-		return obstacle{"is not built for this kernel", "boot a kernel with CONFIG_" + m.option}, true
+		return loadProblem{"is not built for this kernel", "boot a kernel with CONFIG_" + m.option}, true
 	case k.index != "" && (file == nil || !exists(k.root, path.Join(k.folder, file[1]))):
-		return obstacle{"is not in /" + k.folder, "install the kernel's full set of modules, or boot a kernel with CONFIG_" + m.option}, true
+		return loadProblem{"is not in /" + k.folder, "install the kernel's full set of modules, or boot a kernel with CONFIG_" + m.option}, true
 	case k.config == "" && k.index == "":
-		return obstacle{}, false
+		return loadProblem{}, false
 	case k.index == "" && len(installed) > 0:
-		return obstacle{"went with /" + k.folder + ", as after an upgrade of the kernel", "reboot into the installed kernel"}, true
+		return loadProblem{"went with /" + k.folder + ", as after an upgrade of the kernel", "reboot into the installed kernel"}, true
 	case strings.HasPrefix(readText(k.root, "proc/sys/kernel/modules_disabled"), "1"):
-		return obstacle{"may not load under kernel.modules_disabled", "name " + m.name + " in /etc/modules-load.d, and reboot"}, true
+		return loadProblem{"may not load under kernel.modules_disabled", "name " + m.name + " in /etc/modules-load.d, and reboot"}, true
 	case forbidden.MatchString(k.modprobeConfig):
-		return obstacle{"is forbidden in modprobe.d", "remove the line that names " + m.name + " from /etc/modprobe.d"}, true
+		return loadProblem{"is forbidden in modprobe.d", "remove the line that names " + m.name + " from /etc/modprobe.d"}, true
 	case m == xtQueue:
-		return obstacle{"is not loaded", "modprobe " + m.name + ", and name it in /etc/modules-load.d"}, true
+		return loadProblem{"is not loaded", "modprobe " + m.name + ", and name it in /etc/modules-load.d"}, true
 	}
-	return obstacle{}, false
+	return loadProblem{}, false
 }

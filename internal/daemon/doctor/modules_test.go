@@ -11,9 +11,9 @@ import (
 func TestAModuleIsMissingOnlyWhereTheFilesSaySo(t *testing.T) {
 	const folder, hash = "lib/modules/6.1/", "kernel/nft_hash.ko.xz"
 	host := map[string]string{"proc/sys/kernel/osrelease": "6.1\n", "boot/config-6.1": "#\n"}
-	needs := needsOf(Gateway{}, false)
+	needs := requirementsOf(Gateway{}, false)
 	for _, n := range needs {
-		for _, way := range n.ways {
+		for _, way := range n.alternatives {
 			for _, m := range way {
 				file := "kernel/" + m.name + ".ko.xz"
 				host[folder+file] = "x"

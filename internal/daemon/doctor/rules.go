@@ -14,9 +14,9 @@ import (
 	"aggfw/internal/netfilter/inspect"
 )
 
-// foreign returns one rule from each of other programs' chains that has a
+// otherProgramsRules returns one rule from each of other programs' chains that has a
 // statement, and can match TCP.
-func foreign(rules *inspect.Ruleset, statements ...string) (found []*inspect.Rule) {
+func otherProgramsRules(rules *inspect.Ruleset, statements ...string) (found []*inspect.Rule) {
 	for i := range rules.Rules {
 		r := &rules.Rules[i]
 		if r.IsOwn() || r.NotTCP || !r.Has(statements...) {
@@ -29,36 +29,36 @@ func foreign(rules *inspect.Ruleset, statements ...string) (found []*inspect.Rul
 	return found
 }
 
-func places(rules []*inspect.Rule) string {
+func placesOf(rules []*inspect.Rule) string {
 	var names []string
 	for _, r := range rules {
 		names = append(names, r.Place())
 	}
-	return someOf(names, "; ")
+	return joinFirstFew(names, "; ")
 }
 
 // synproxies finds those that answer a client's SYN before the gateway has seen it.
 func synproxies(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
-	const check, harm = "synproxy", "answers SYNs before aggfw sees them, so the policy does not decide the options of those connections"
-	proxies := foreign(rules, "synproxy", "SYNPROXY")
+	const check, effect = "synproxy", "answers SYNs before aggfw sees them, so the policy does not decide the options of those connections"
+	proxies := otherProgramsRules(rules, "synproxy", "SYNPROXY")
 	for _, r := range proxies {
-		for _, entrance := range rules.Entrances(r) {
-			message := fmt.Sprintf("SYNPROXY in %s (%s hook, priority %d) %s", r.Place(), entrance.Hook, entrance.Priority, harm)
+		for _, base := range rules.BaseChainsOf(r) {
+			message := fmt.Sprintf("SYNPROXY in %s (%s hook, priority %d) %s", r.Place(), base.Hook, base.Priority, effect)
 			// nft_synproxy checks the checksum of an IPv6 segment as if it were IPv4's,
 			// which fails for one that has come back from a queue.
 			dropsIPv6 := r.Has("synproxy") && r.Family != unix.NFPROTO_IPV4 && !r.OnlyIPv4
 			const moveIPv6 = `limit the statement to IPv4 with "meta nfproto ipv4", and use ip6tables' SYNPROXY for IPv6`
-			cure := priorityBefore(rules, g, entrance.Priority)
+			cure := priorityBefore(rules, g, base.Priority)
 			if dropsIPv6 {
 				cure = moveIPv6 + ", as nft's drops the IPv6 SYNs that aggfw has seen; then " + cure
 			}
-			switch inspected := g.inspects(entrance.Hook); {
-			case inspected && entrance.Priority <= g.Priority:
+			switch inspected := g.inspects(base.Hook); {
+			case inspected && base.Priority <= g.Priority:
 				findings = append(findings, problem(check, message, cure))
 			case inspected && dropsIPv6:
 				findings = append(findings, problem(check,
 					"the synproxy statement in "+r.Place()+" drops each IPv6 SYN that aggfw has seen, in a dry run too, through a fault of the kernel", moveIPv6))
-			case !inspected && entrance.Hook == "forward" && g.inspects("output"): // it sees the proxy's own segments
+			case !inspected && base.Hook == "forward" && g.inspects("output"): // it sees the proxy's own segments
 				findings = append(findings, problem(check, message, cure+"; and add forward to hooks"))
 			}
 		}
@@ -66,7 +66,7 @@ func synproxies(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
 	const legacyFilter = 0 // the priority of its chains
 	if len(proxies) == 0 && g.Priority >= legacyFilter && !LegacyIsReadable() && synproxyHasAnswered() {
 		findings = append(findings, problem(check,
-			"the kernel has counted SYNs for a SYNPROXY, which may be in legacy iptables, whose rules only root can read; there it "+harm,
+			"the kernel has counted SYNs for a SYNPROXY, which may be in legacy iptables, whose rules only root can read; there it "+effect,
 			"run aggfw doctor as root to find it, or "+priorityBefore(rules, g, legacyFilter)))
 	}
 	return findings
@@ -104,40 +104,40 @@ func synproxyHasAnswered() bool {
 	return false
 }
 
-// shortcuts finds the rules that take forwarded packets past the forward hook.
-func shortcuts(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
+// forwardHookBypasses finds the rules that take forwarded packets past the forward hook.
+func forwardHookBypasses(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
 	if !g.inspects("forward") {
 		return nil
 	}
-	if found := foreign(rules, "flow_offload", "FLOWOFFLOAD"); len(found) > 0 {
+	if found := otherProgramsRules(rules, "flow_offload", "FLOWOFFLOAD"); len(found) > 0 {
 		findings = append(findings, problem("flowtable",
-			"a flowtable ("+places(found)+") takes connections past the forward hook after their handshake: "+
+			"a flowtable ("+placesOf(found)+") takes connections past the forward hook after their handshake: "+
 				"watches, inspect_kinds, EDO and Inner Space see none of their later segments",
 			`leave TCP out of the rule, as in "meta l4proto udp flow add @NAME", or at least the hosts whose later segments matter`))
 	}
-	if found := foreign(rules, "fwd"); len(found) > 0 {
+	if found := otherProgramsRules(rules, "fwd"); len(found) > 0 {
 		findings = append(findings, problem("fwd",
-			"a fwd statement ("+places(found)+") sends packets from one interface to another past every hook, so they are not judged",
+			"a fwd statement ("+placesOf(found)+") sends packets from one interface to another past every hook, so they are not judged",
 			"leave TCP out of the rule, and route or bridge it"))
 	}
-	if found := foreign(rules, "tproxy", "TPROXY"); len(found) > 0 && !g.inspects("input") {
+	if found := otherProgramsRules(rules, "tproxy", "TPROXY"); len(found) > 0 && !g.inspects("input") {
 		findings = append(findings, problem("tproxy",
-			"a transparent proxy ("+places(found)+") ends connections on this host, so they never reach the forward hook and are not judged",
+			"a transparent proxy ("+placesOf(found)+") ends connections on this host, so they never reach the forward hook and are not judged",
 			"set hooks: [forward, input, output]"))
 	}
 	return findings
 }
 
-// untracked finds notrack rules. The gateway needs conntrack only to reassemble
+// notrackRules finds notrack rules. The gateway needs conntrack only to reassemble
 // fragments, so they hide traffic only from a chain that runs before that.
-func untracked(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
+func notrackRules(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
 	const check, reassembly = "notrack", -400 // NF_IP_PRI_CONNTRACK_DEFRAG
 	if !g.Conntrack {
 		return nil
 	}
 	var early, late []*inspect.Rule
-	for _, r := range foreign(rules, "notrack", "NOTRACK") {
-		if slices.ContainsFunc(rules.Entrances(r), func(c inspect.BaseChain) bool { return c.Priority <= reassembly }) {
+	for _, r := range otherProgramsRules(rules, "notrack", "NOTRACK") {
+		if slices.ContainsFunc(rules.BaseChainsOf(r), func(c inspect.BaseChain) bool { return c.Priority <= reassembly }) {
 			early = append(early, r)
 		} else {
 			late = append(late, r)
@@ -145,12 +145,12 @@ func untracked(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
 	}
 	if len(early) > 0 {
 		findings = append(findings, problem(check,
-			"notrack ("+places(early)+") runs before IP fragments are reassembled, so a segment that is sent in fragments cannot be judged whole",
+			"notrack ("+placesOf(early)+") runs before IP fragments are reassembled, so a segment that is sent in fragments cannot be judged whole",
 			"give that chain the priority raw (-300)"))
 	}
 	if len(late) > 0 {
 		findings = append(findings, note(check,
-			"notrack ("+places(late)+") keeps some traffic from conntrack; aggfw still judges it, but turns conntrack on for all the rest",
+			"notrack ("+placesOf(late)+") keeps some traffic from conntrack; aggfw still judges it, but turns conntrack on for all the rest",
 			"if this host should track nothing, set conntrack: false"))
 	}
 	return findings
@@ -192,10 +192,10 @@ func queuesInUse(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
 			effect = "so aggfw may accept packets that the other program is there to stop"
 		}
 		findings = append(findings, problem(check, fmt.Sprintf("another program's rule (%s) sends packets to queue %s, which queue.first asks for, %s",
-			places(colliding), someOf(numbers, ", "), effect), cure))
+			placesOf(colliding), joinFirstFew(numbers, ", "), effect), cure))
 	}
 	if len(held) > 0 {
-		findings = append(findings, problem(check, fmt.Sprintf("another program holds queue %s, which queue.first asks for", someOf(held, ", ")), cure))
+		findings = append(findings, problem(check, fmt.Sprintf("another program holds queue %s, which queue.first asks for", joinFirstFew(held, ", ")), cure))
 	}
 	return findings
 }
@@ -206,12 +206,12 @@ func anyOverlaps(ranges []*inspect.Queues, first uint16, count int) bool {
 
 // priorityInUse finds the chains whose order against the gateway's is left to chance.
 func priorityInUse(rules *inspect.Ruleset, g Gateway) []admin.Finding {
-	tied := chainsAt(rules, g, g.Priority)
-	if len(tied) == 0 {
+	samePriority := chainsAt(rules, g, g.Priority)
+	if len(samePriority) == 0 {
 		return nil
 	}
 	return []admin.Finding{problem("priority",
-		fmt.Sprintf("another chain (%s) has aggfw's priority, %d, so whichever was loaded last sees packets first", places(tied), g.Priority),
+		fmt.Sprintf("another chain (%s) has aggfw's priority, %d, so whichever was loaded last sees packets first", placesOf(samePriority), g.Priority),
 		fmt.Sprintf("set queue.priority: %d, which is free, and restart aggfw", freePriority(rules, g, g.Priority)))}
 }
 

@@ -59,7 +59,7 @@ func hasQueueExpression(root fs.FS, g Gateway) bool {
 	if g.Running {
 		return g.InForce.Steering == queue.Native
 	}
-	_, lacking := readKernel(root).obstacle(nftQueue)
+	_, lacking := readKernel(root).loadProblemOf(nftQueue)
 	return !lacking
 }
 

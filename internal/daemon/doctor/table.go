@@ -17,14 +17,14 @@ func TableState() string {
 	if err != nil {
 		return "a table that a gateway left in the kernel may be blocking new connections; run this as root to see"
 	}
-	for _, f := range ownTable(rules, Gateway{}) {
+	for _, f := range leftoverTable(rules, Gateway{}) {
 		return f.Message + "\n" + f.Cure
 	}
 	return "the kernel has no active table inet aggfw here, so aggfw does nothing to traffic"
 }
 
-// ownTable describes a table whose gateway is not known to run.
-func ownTable(rules *inspect.Ruleset, g Gateway) []admin.Finding {
+// leftoverTable describes a table whose gateway is not known to run.
+func leftoverTable(rules *inspect.Ruleset, g Gateway) []admin.Finding {
 	const check = "leftover_table"
 	var hooks []string
 	for _, c := range rules.BaseChains {
@@ -36,18 +36,18 @@ func ownTable(rules *inspect.Ruleset, g Gateway) []admin.Finding {
 		return nil
 	}
 	e := effectsOf(rules)
-	table := fmt.Sprintf("table inet aggfw (hooks %s)", someOf(hooks, ", "))
+	table := fmt.Sprintf("table inet aggfw (hooks %s)", joinFirstFew(hooks, ", "))
 	switch {
-	case e.attended:
+	case e.queueBound:
 		return []admin.Finding{note(check, "a gateway is judging traffic through "+table+", but does not answer on this socket",
 			`give --socket the path from the "ready" line of its log, which also says why if it has no socket`)}
 	case e.offloads && e.blocks:
 		return []admin.Finding{problem(check,
-			"no gateway runs, and the "+table+" that one left "+offloadedEffect(e.acts)+"; it blocks every other new TCP connection, as on_failure was closed",
+			"no gateway runs, and the "+table+" that one left "+offloadedEffect(e.editsOrDrops)+"; it blocks every other new TCP connection, as on_failure was closed",
 			`start aggfw; or run "aggfw cleanup" to let them all pass unjudged`)}
 	case e.offloads:
 		return []admin.Finding{note(check,
-			"no gateway runs, and the "+table+" that one left "+offloadedEffect(e.acts)+"; other connections pass unjudged, as on_failure was open",
+			"no gateway runs, and the "+table+" that one left "+offloadedEffect(e.editsOrDrops)+"; other connections pass unjudged, as on_failure was open",
 			`start aggfw to judge them all; or run "aggfw cleanup" to remove the table, offloaded rules included`)}
 	case e.blocks:
 		return []admin.Finding{problem(check,
@@ -62,8 +62,8 @@ func ownTable(rules *inspect.Ruleset, g Gateway) []admin.Finding {
 		`start aggfw to judge them; or run "aggfw cleanup" to remove the table`)}
 }
 
-func offloadedEffect(acts bool) string {
-	if acts {
+func offloadedEffect(editsOrDrops bool) string {
+	if editsOrDrops {
 		return "still edits or drops ordinary handshakes by the offloaded rules of its last policy"
 	}
 	return "still passes ordinary handshakes unchanged by its offloaded rules"
@@ -72,10 +72,10 @@ func offloadedEffect(acts bool) string {
 // tableEffects is what the rules of aggfw's table do.
 type tableEffects struct {
 	// blocks says that its queues have no bypass, and attended that a program reads them.
-	blocks, attended bool
-	readsMarks       bool
+	blocks, queueBound bool
+	readsMarks         bool
 	// offloads says that it judges some handshakes itself, and acts that it edits or drops them.
-	offloads, acts bool
+	offloads, editsOrDrops bool
 }
 
 func effectsOf(rules *inspect.Ruleset) (e tableEffects) {
@@ -87,10 +87,10 @@ func effectsOf(rules *inspect.Ruleset) (e tableEffects) {
 		// The first release acted on three bits of every TCP packet's mark.
 		e.readsMarks = e.readsMarks || r.Chain == "obey"
 		e.offloads = e.offloads || r.Chain == ruleset.Entry && r.Jump != ""
-		e.acts = e.acts || r.Has("edit_option") || strings.HasSuffix(r.Jump, "discard")
+		e.editsOrDrops = e.editsOrDrops || r.Has("edit_option") || strings.HasSuffix(r.Jump, "discard")
 		if r.Queues != nil {
 			e.blocks = e.blocks || !r.Queues.Bypass
-			e.attended = e.attended || slices.ContainsFunc(bound, func(number uint16) bool { return r.Queues.Overlaps(number, 1) })
+			e.queueBound = e.queueBound || slices.ContainsFunc(bound, func(number uint16) bool { return r.Queues.Overlaps(number, 1) })
 		}
 	}
 	return e

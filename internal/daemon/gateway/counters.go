@@ -40,7 +40,7 @@ func (c *counters) count(r *engine.Result) {
 	}
 	if r.Err != nil {
 		c.failures.Add(1)
-		c.lastFailure.Store(&admin.Failure{Time: time.Now(), Error: clip(r.Err.Error())})
+		c.lastFailure.Store(&admin.Failure{Time: time.Now(), Error: truncate(r.Err.Error())})
 	}
 	if r.Cached != 0 {
 		c.cached.Add(uint64(r.Cached))

@@ -23,19 +23,19 @@ type examiner struct {
 	log     *slog.Logger
 	examine func() []admin.Finding
 
-	// busy is held during an examination, and mu only to read or replace its result.
-	busy, mu sync.Mutex
-	findings []admin.Finding
-	finished time.Time
-	cost     time.Duration
+	// running is held during an examination, and mu only to read or replace its result.
+	running, mu sync.Mutex
+	findings    []admin.Finding
+	finished    time.Time
+	cpuTime     time.Duration
 }
 
 // refresh examines the host now.
 func (e *examiner) refresh() {
-	e.busy.Lock()
-	defer e.busy.Unlock()
+	e.running.Lock()
+	defer e.running.Unlock()
 	var findings []admin.Finding
-	cost := processorTime(func() { findings = e.examine() })
+	cost := cpuTime(func() { findings = e.examine() })
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -54,12 +54,12 @@ func (e *examiner) refresh() {
 		}
 		e.log.Log(context.Background(), level, "finding", "check", f.Check, "finding", f.Message, "cure", f.Cure)
 	}
-	e.findings, e.finished, e.cost = findings, time.Now(), cost
+	e.findings, e.finished, e.cpuTime = findings, time.Now(), cost
 }
 
-// processorTime is what a call costs. Unlike the time that it takes, that does not
+// cpuTime is what a call costs. Unlike the time that it takes, that does not
 // grow on a busy host.
-func processorTime(call func()) time.Duration {
+func cpuTime(call func()) time.Duration {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	var before, after unix.Timespec
@@ -72,7 +72,7 @@ func processorTime(call func()) time.Duration {
 func (e *examiner) latest() (findings []admin.Finding, age, cost time.Duration) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.findings, time.Since(e.finished), e.cost
+	return e.findings, time.Since(e.finished), e.cpuTime
 }
 
 // current examines the host anew if that is quick. On a host with a huge ruleset it
@@ -90,15 +90,15 @@ func (e *examiner) current() []admin.Finding {
 func (e *examiner) run(ctx context.Context) {
 	for {
 		_, _, cost := e.latest()
-		if !pause(ctx, min(max(2*time.Second, 100*cost), 30*time.Second)) {
+		if !sleep(ctx, min(max(2*time.Second, 100*cost), 30*time.Second)) {
 			return
 		}
 		e.refresh()
 	}
 }
 
-// pause waits, and returns false if ctx ends first.
-func pause(ctx context.Context, d time.Duration) bool {
+// sleep waits, and returns false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-ctx.Done():
 		return false
@@ -117,7 +117,7 @@ func (g *Gateway) examine() []admin.Finding {
 			InForce: doctor.InForce{Steering: stats.Steering, FirstQueue: stats.Workers[0].Queue, Protected: stats.Protected},
 		})
 	}
-	return doctor.Merge(host, g.control.findings(), g.monitor.findings(), g.configFindings(), g.keeper.findings())
+	return doctor.Merge(host, g.control.findings(), g.monitor.findings(), g.configFindings(), g.kept.findings())
 }
 
 // configFindings says which config files are no longer what the gateway started with.

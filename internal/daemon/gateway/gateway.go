@@ -76,7 +76,7 @@ type Gateway struct {
 
 	source    source
 	bundles   *bundles.Service // the source, if it is one
-	keeper    *keeper          // may be nil
+	kept      *keptPolicy      // may be nil
 	pool      *engine.Pool
 	reloader  *reloader
 	reloading sync.Mutex
@@ -142,7 +142,7 @@ func (g *Gateway) open(ctx context.Context) error {
 	g.settings = doctor.SettingsOf(cfg)
 	g.control, g.monitor = newControlListener(&g.opts), newMonitorListener(cfg.MetricsListen)
 	g.examiner = &examiner{log: g.log, examine: g.examine}
-	g.keeper.save(first) // only now, since a gateway that cannot start changes nothing
+	g.kept.save(first) // only now, since a gateway that cannot start changes nothing
 	return nil
 }
 
@@ -193,7 +193,7 @@ func (g *Gateway) Run(ctx context.Context) error {
 		g.kernel.Announce()
 		background.Go(func() { g.kernel.Run(reporting, g.copies) })
 	}
-	g.announce(control, monitor)
+	g.announceReady(control, monitor)
 
 	background.Go(func() { g.examiner.run(ctx) })
 	background.Go(func() { watchHealth(ctx, g.log, g.queue.Healthy) })
@@ -204,15 +204,15 @@ func (g *Gateway) Run(ctx context.Context) error {
 	notify(g.log, daemon.SdNotifyStopping)
 	err := group.Wait()
 	background.Wait()
-	always(g.log, "stopped", "on_failure", g.onFailure(), "meaning", admin.FailureMode(g.failClosed(), g.kernel != nil))
+	logAlways(g.log, "stopped", "on_failure", g.onFailure(), "meaning", admin.FailureMode(g.failClosed(), g.kernel != nil))
 	return err
 }
 
-func (g *Gateway) announce(control, monitor net.Listener) {
+func (g *Gateway) announceReady(control, monitor net.Listener) {
 	if g.opts.Config.Engine.DryRun {
-		always(g.log, "dry run", "meaning", "every segment passes unchanged, whatever the policy and on_failure say")
+		logAlways(g.log, "dry run", "meaning", "every segment passes unchanged, whatever the policy and on_failure say")
 	}
-	always(g.log, "failure mode", "on_failure", g.onFailure(), "meaning", admin.FailureMode(g.failClosed(), g.kernel != nil))
+	logAlways(g.log, "failure mode", "on_failure", g.onFailure(), "meaning", admin.FailureMode(g.failClosed(), g.kernel != nil))
 	attrs := []any{
 		"version", g.opts.Version, "revision", g.pool.Policy().Revision(), "steering", string(g.queue.Stats().Steering),
 		"hooks", strings.Join(g.settings.Hooks, ","), "workers", g.opts.Config.Queue.Workers, "on_failure", g.onFailure(),
@@ -224,7 +224,7 @@ func (g *Gateway) announce(control, monitor net.Listener) {
 		attrs = append(attrs, "metrics", monitor.Addr().String())
 	}
 	g.phase.Store(running)
-	always(g.log, "ready", attrs...)
+	logAlways(g.log, "ready", attrs...)
 	notify(g.log, daemon.SdNotifyReady+"\n"+g.statusLine())
 }
 

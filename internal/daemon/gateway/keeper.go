@@ -10,9 +10,9 @@ import (
 	"aggfw/policy"
 )
 
-// A keeper holds the last good policy from files in the folder policy.keep, so that
+// A keptPolicy holds the last good policy from files in the folder policy.keep, so that
 // an edit which a reload refused cannot stop the next start. A nil one keeps nothing.
-type keeper struct {
+type keptPolicy struct {
 	folder string
 
 	mu      sync.Mutex
@@ -21,19 +21,19 @@ type keeper struct {
 
 // load returns the kept policy, in place of files that were refused. Without one,
 // the error is that refusal.
-func (k *keeper) load(refusal error) (*policy.Policy, error) {
+func (k *keptPolicy) load(loadErr error) (*policy.Policy, error) {
 	p, err := policy.LoadKept(k.folder)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, refusal
+		return nil, loadErr
 	case err != nil:
-		return nil, errors.Join(refusal, fmt.Errorf("the kept policy cannot stand in: %w", err))
+		return nil, errors.Join(loadErr, fmt.Errorf("the kept policy cannot stand in: %w", err))
 	}
 	return p, nil
 }
 
 // save does not fail: a gateway that enforces is worth more than its copy.
-func (k *keeper) save(p *policy.Policy) {
+func (k *keptPolicy) save(p *policy.Policy) {
 	if k == nil {
 		return
 	}
@@ -43,7 +43,7 @@ func (k *keeper) save(p *policy.Policy) {
 	k.failure = err
 }
 
-func (k *keeper) findings() []admin.Finding {
+func (k *keptPolicy) findings() []admin.Finding {
 	if k == nil {
 		return nil
 	}

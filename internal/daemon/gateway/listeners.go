@@ -15,15 +15,15 @@ import (
 // socket that was not asked for.
 type optionalListener struct {
 	listen func(context.Context) (net.Listener, error)
-	// failed has the check, the start of the message and the cure for an error of listen.
-	failed admin.Finding
+	// listenFailed has the check, the start of the message and the cure for an error of listen.
+	listenFailed admin.Finding
 	// finish, if not nil, completes a listener that is already of some use.
-	finish     func(net.Listener) error
-	unfinished admin.Finding
+	finish       func(net.Listener) error
+	finishFailed admin.Finding
 
 	mu       sync.Mutex
 	listener net.Listener
-	trouble  []admin.Finding
+	problems []admin.Finding
 }
 
 func newControlListener(opts *Options) *optionalListener {
@@ -35,12 +35,12 @@ func newControlListener(opts *Options) *optionalListener {
 	}
 	return &optionalListener{
 		listen: func(ctx context.Context) (net.Listener, error) { return listen(ctx, path) },
-		failed: admin.Finding{
+		listenFailed: admin.Finding{
 			Check: admin.CheckSocket, Message: "no control socket, so status, flows, watch and reload cannot reach this gateway",
 			Cure: "make that path usable, or give another with --socket; aggfw enforces meanwhile, and keeps trying",
 		},
 		finish: func(l net.Listener) error { return admin.Share(l.Addr().String(), group) },
-		unfinished: admin.Finding{
+		finishFailed: admin.Finding{
 			Check: admin.CheckSocket, Message: "only root and the gateway's user can open the control socket",
 			Cure: "create the group and make the gateway's user a member, or change admin.group; aggfw enforces meanwhile",
 		},
@@ -53,7 +53,7 @@ func newMonitorListener(address string) *optionalListener {
 	}
 	return &optionalListener{
 		listen: func(ctx context.Context) (net.Listener, error) { return listenMonitor(ctx, address) },
-		failed: admin.Finding{
+		listenFailed: admin.Finding{
 			Check: admin.CheckMetrics, Message: "nothing is served at metrics.listen",
 			Cure: "bring that address up or free its port, or change metrics.listen; aggfw enforces meanwhile, and keeps trying",
 		},
@@ -66,19 +66,19 @@ func (o *optionalListener) open(ctx context.Context) net.Listener {
 		return nil
 	}
 	listener, finished := o.state()
-	var trouble []admin.Finding
+	var problems []admin.Finding
 	var err error
 	if listener == nil {
 		if listener, err = o.listen(ctx); err != nil {
-			trouble = withCause(o.failed, err)
+			problems = withCause(o.listenFailed, err)
 		}
 	}
 	if listener != nil && !finished && o.finish != nil {
 		if err = o.finish(listener); err != nil {
-			trouble = withCause(o.unfinished, err)
+			problems = withCause(o.finishFailed, err)
 		}
 	}
-	o.set(listener, trouble)
+	o.set(listener, problems)
 	return listener
 }
 
@@ -107,7 +107,7 @@ func (o *optionalListener) serve(ctx context.Context, handler http.Handler) {
 			return
 		case err := <-serving:
 			if serving = nil; err != nil {
-				o.set(nil, withCause(o.failed, err))
+				o.set(nil, withCause(o.listenFailed, err))
 			}
 		case <-time.After(time.Second):
 			o.open(ctx)
@@ -118,13 +118,13 @@ func (o *optionalListener) serve(ctx context.Context, handler http.Handler) {
 func (o *optionalListener) state() (_ net.Listener, finished bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.listener, o.listener != nil && o.trouble == nil
+	return o.listener, o.listener != nil && o.problems == nil
 }
 
-func (o *optionalListener) set(listener net.Listener, trouble []admin.Finding) {
+func (o *optionalListener) set(listener net.Listener, problems []admin.Finding) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.listener, o.trouble = listener, trouble
+	o.listener, o.problems = listener, problems
 }
 
 func (o *optionalListener) findings() []admin.Finding {
@@ -133,5 +133,5 @@ func (o *optionalListener) findings() []admin.Finding {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.trouble
+	return o.problems
 }

@@ -38,9 +38,9 @@ func newLog(out io.Writer, cfg config.Log) (*slog.Logger, *logWriter) {
 	return slog.New(handler), w
 }
 
-// always logs whatever log.level is: programs wait for the lines that mark the
+// logAlways logs whatever log.level is: programs wait for the lines that mark the
 // start and the end.
-func always(log *slog.Logger, message string, attrs ...any) {
+func logAlways(log *slog.Logger, message string, attrs ...any) {
 	record := slog.NewRecord(time.Now(), slog.LevelInfo, message, 0)
 	record.Add(attrs...)
 	_ = log.Handler().Handle(context.Background(), record) // a logWriter never fails

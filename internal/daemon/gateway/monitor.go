@@ -67,12 +67,12 @@ func monitorHandler(g monitored) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	// These two do without Status, which takes locks that a stuck worker may hold.
-	mux.Handle("GET /healthz", probe(g.health))
-	mux.Handle("GET /readyz", probe(g.readiness))
+	mux.Handle("GET /healthz", healthHandler(g.health))
+	mux.Handle("GET /readyz", healthHandler(g.readiness))
 	return mux
 }
 
-func probe(problem func() error) http.HandlerFunc {
+func healthHandler(problem func() error) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		if err := problem(); err != nil {
 			http.Error(w, ladder.Safe(err.Error()), http.StatusServiceUnavailable)

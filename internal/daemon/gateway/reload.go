@@ -15,8 +15,8 @@ import (
 	"aggfw/policy"
 )
 
-// byChange is the trigger of a reload that nobody asked for.
-const byChange = "change"
+// triggerChange is the trigger of a reload that nobody asked for.
+const triggerChange = "change"
 
 // A reloader puts policies in force, and keeps the record of the attempts.
 type reloader struct {
@@ -57,7 +57,7 @@ func (r *reloader) update(trigger string, latest *policy.Policy, problem error) 
 		cause = problem.Error()
 	}
 	// A source also announces what a reload on request has already taken.
-	if trigger == byChange && !changed && cause == record.Error {
+	if trigger == triggerChange && !changed && cause == record.Error {
 		return r.result(previous)
 	}
 	if changed {
@@ -100,14 +100,14 @@ func (g *Gateway) reloadOnDemand(ctx context.Context) {
 		case <-g.opts.Hangup:
 			g.refresh(ctx, "signal")
 		case <-g.source.Changed():
-			g.reload(byChange, g.source.State)
+			g.reload(triggerChange, g.source.State)
 		}
 	}
 }
 
 func (g *Gateway) refresh(ctx context.Context, trigger string) admin.Reloaded {
-	const patience = 20 * time.Second // for a bundle server; the client's and systemd's are longer
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	const fetchTimeout = 20 * time.Second // for a bundle server; the client's and systemd's are longer
+	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
 	defer cancel()
 	result := g.reload(trigger, func() (*policy.Policy, error) { return g.source.Refresh(ctx) })
 	result.Findings = g.configFindings()
@@ -121,7 +121,7 @@ func (g *Gateway) refresh(ctx context.Context, trigger string) admin.Reloaded {
 func (g *Gateway) reload(trigger string, load func() (*policy.Policy, error)) admin.Reloaded {
 	g.reloading.Lock()
 	defer g.reloading.Unlock()
-	g.notifyRunning(reloading())
+	g.notifyRunning(reloadingState())
 	latest, problem := load()
 	result := g.reloader.update(trigger, latest, problem)
 	g.notifyRunning(daemon.SdNotifyReady + "\n" + g.statusLine())

@@ -21,9 +21,9 @@ type segmentLog struct {
 	dryRun bool
 	// Failures have an allowance of their own beyond the limit, so that a
 	// flood of drops cannot hide them.
-	limit, failures *rate.Limiter
-	suppressed      atomic.Uint64
-	untold          atomic.Uint64 // suppressed since the last line
+	limit, failures     *rate.Limiter
+	suppressed          atomic.Uint64
+	suppressedSinceLine atomic.Uint64 // suppressed since the last line
 }
 
 func newSegmentLog(log *slog.Logger, perSecond int, dryRun bool) *segmentLog {
@@ -36,38 +36,38 @@ func newSegmentLog(log *slog.Logger, perSecond int, dryRun bool) *segmentLog {
 // record takes no lock and allocates nothing for an ordinary segment, nor for
 // a routinely edited one unless the level is debug.
 func (l *segmentLog) record(at time.Time, r *engine.Result) {
-	level, message := headline(r)
+	level, message := levelAndMessage(r)
 	if message == "" || !l.log.Enabled(context.Background(), level) {
 		return
 	}
 	if !l.limit.Allow() && (r.Err == nil || !l.failures.Allow()) {
 		l.suppressed.Add(1)
-		l.untold.Add(1)
+		l.suppressedSinceLine.Add(1)
 		return
 	}
 	e := admin.NewEvent(at, r, l.dryRun)
 	attrs := []slog.Attr{
 		slog.String("phase", e.Phase), slog.String("from", e.From),
 		slog.String("client", e.Client.String()), slog.String("server", e.Server.String()),
-		slog.String("verdict", e.Verdict), slog.String("notes", clip(strings.Join(e.Notes, "; "))),
+		slog.String("verdict", e.Verdict), slog.String("notes", truncate(strings.Join(e.Notes, "; "))),
 	}
 	if rules := slices.DeleteFunc(slices.Compact(e.NoteRules), func(rule string) bool { return rule == "" }); len(rules) != 0 {
-		attrs = append(attrs, slog.String("rule", clip(strings.Join(rules, " "))))
+		attrs = append(attrs, slog.String("rule", truncate(strings.Join(rules, " "))))
 	}
 	if e.Cause != "" {
-		attrs = append(attrs, slog.String("cause", e.Cause), slog.String("reason", clip(e.Reason)))
+		attrs = append(attrs, slog.String("cause", e.Cause), slog.String("reason", truncate(e.Reason)))
 	}
 	if l.dryRun {
 		attrs = append(attrs, slog.Bool("dry_run", true))
 	}
-	if n := l.untold.Swap(0); n != 0 {
+	if n := l.suppressedSinceLine.Swap(0); n != 0 {
 		attrs = append(attrs, slog.Uint64("suppressed", n))
 	}
 	l.log.LogAttrs(context.Background(), level, message, attrs...)
 }
 
-// headline names the gravest thing that happened to a segment, if anything did.
-func headline(r *engine.Result) (slog.Level, string) {
+// levelAndMessage names the gravest thing that happened to a segment, if anything did.
+func levelAndMessage(r *engine.Result) (slog.Level, string) {
 	refused, logged := r.Refusal != engine.NotRefused, len(r.Logs) != 0
 	for i := range r.Outcomes {
 		refused = refused || r.Outcomes[i].Refusal != engine.NotRefused
@@ -92,8 +92,8 @@ func headline(r *engine.Result) (slog.Level, string) {
 	return 0, ""
 }
 
-// clip bounds text that a policy has a say in, and with it the log's backlog.
-func clip(text string) string {
+// truncate bounds text that a policy has a say in, and with it the log's backlog.
+func truncate(text string) string {
 	const limit = 2048
 	if len(text) <= limit {
 		return text

@@ -32,13 +32,13 @@ func (g *Gateway) openSource(ctx context.Context) (first *policy.Policy, stale, 
 	cfg := g.opts.Config.Policy
 	switch {
 	case g.opts.Policy != nil:
-		g.source = &files{latest: g.opts.Policy}
+		g.source = &fileSource{latest: g.opts.Policy}
 		return g.opts.Policy, nil, nil
 	case cfg.OPAConfig == "":
-		f := &files{paths: cfg.Paths}
+		f := &fileSource{paths: cfg.Paths}
 		if g.source = f; len(cfg.Paths) != 0 && cfg.Keep != "" {
-			f.keeper = &keeper{folder: cfg.Keep}
-			g.keeper = f.keeper
+			f.kept = &keptPolicy{folder: cfg.Keep}
+			g.kept = f.kept
 		}
 		stale, err = f.start(cfg.Watch, g.log)
 		return f.latest, stale, err
@@ -54,70 +54,70 @@ func (g *Gateway) openSource(ctx context.Context) (first *policy.Policy, stale, 
 	return first, nil, nil
 }
 
-// files is the source for policy.paths. With none, the policy never changes.
-type files struct {
-	paths   []string
-	latest  *policy.Policy
-	changed chan struct{}
-	unwatch context.CancelFunc
-	keeper  *keeper // may be nil
+// fileSource is the source for policy.paths. With none, the policy never changes.
+type fileSource struct {
+	paths        []string
+	latest       *policy.Policy
+	changed      chan struct{}
+	stopWatching context.CancelFunc
+	kept         *keptPolicy // may be nil
 }
 
 // start watches before it reads, so that no change is missed. If the files are
 // refused and a kept policy stands in for them, stale says why.
-func (f *files) start(watch bool, log *slog.Logger) (stale, err error) {
-	var unwatched error
+func (f *fileSource) start(watch bool, log *slog.Logger) (stale, err error) {
+	var watchErr error
 	if watch && len(f.paths) != 0 {
 		var ctx context.Context
-		ctx, f.unwatch = context.WithCancel(context.Background())
+		ctx, f.stopWatching = context.WithCancel(context.Background())
 		f.changed = make(chan struct{}, 1)
-		unwatched = policy.Watch(ctx, f.paths, func() {
+		watchErr = policy.Watch(ctx, f.paths, func() {
 			select {
 			case f.changed <- struct{}{}:
 			default:
 			}
 		})
 	}
-	if f.latest, err = policy.Load(f.paths); err != nil && f.keeper != nil {
+	if f.latest, err = policy.Load(f.paths); err != nil && f.kept != nil {
 		stale = err
-		if f.latest, err = f.keeper.load(stale); err == nil {
-			log.Error("starting on the kept policy", "revision", f.latest.Revision(), "folder", f.keeper.folder)
+		if f.latest, err = f.kept.load(stale); err == nil {
+			log.Error("starting on the kept policy", "revision", f.latest.Revision(), "folder", f.kept.folder)
 		}
 	}
-	if err == nil && unwatched != nil {
+	if err == nil && watchErr != nil {
 		// A gateway that enforces is worth more than its watch.
-		log.Error("not watching the policy's files; use aggfw reload", "error", unwatched)
+		log.Error("not watching the policy's files; use aggfw reload", "error", watchErr)
 	}
 	return stale, err
 }
 
-func (f *files) State() (*policy.Policy, error) {
+func (f *fileSource) State() (*policy.Policy, error) {
 	if len(f.paths) == 0 {
 		return f.latest, nil
 	}
 	next, err := policy.Load(f.paths)
 	// Keeping an equal policy keeps its caches warm.
-	if err == nil && !equal(next, f.latest) {
+	if err == nil && !samePolicy(next, f.latest) {
 		f.latest = next
 	}
 	if err == nil {
-		f.keeper.save(f.latest)
+		f.kept.save(f.latest)
 	}
 	return f.latest, err
 }
 
-// equal reports whether two policies decide alike, and have the same to say in
+// samePolicy reports whether two policies decide alike, and have the same to say in
 // their warnings and errors, which name files.
-func equal(p, q *policy.Policy) bool {
+func samePolicy(p, q *policy.Policy) bool {
 	return p.Revision() == q.Revision() && maps.Equal(p.Files(), q.Files()) && slices.Equal(p.Warnings(), q.Warnings())
 }
 
-func (f *files) Refresh(context.Context) (*policy.Policy, error) { return f.State() }
-func (f *files) Changed() <-chan struct{}                        { return f.changed }
-func (f *files) Sources() []string                               { return f.paths }
+func (f *fileSource) Refresh(context.Context) (*policy.Policy, error) { return f.State() }
+func (f *fileSource) Changed() <-chan struct{}                        { return f.changed }
+func (f *fileSource) Sources() []string                               { return f.paths }
 
-func (f *files) Stop() {
-	if f.unwatch != nil {
-		f.unwatch()
+func (f *fileSource) Stop() {
+	if f.stopWatching != nil {
+		f.stopWatching()
 	}
 }

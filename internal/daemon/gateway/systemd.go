@@ -17,8 +17,8 @@ func notify(log *slog.Logger, state string) {
 	}
 }
 
-// reloading has the time stamp that Type=notify-reload needs.
-func reloading() string {
+// reloadingState has the time stamp that Type=notify-reload needs.
+func reloadingState() string {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
 	return fmt.Sprintf("%s\nMONOTONIC_USEC=%d", daemon.SdNotifyReloading, now.Nano()/1000)

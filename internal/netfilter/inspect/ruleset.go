@@ -108,10 +108,10 @@ func (s *Ruleset) removeDormant() error {
 	return err
 }
 
-// Entrances returns the base chains from which packets can reach a rule. Verdict
+// BaseChainsOf returns the base chains from which packets can reach a rule. Verdict
 // maps are not read, so for a chain that no jump names it returns all those of the
 // table that have a lookup on their way.
-func (s *Ruleset) Entrances(r *Rule) []BaseChain {
+func (s *Ruleset) BaseChainsOf(r *Rule) []BaseChain {
 	callers, lookups := map[string][]string{}, map[string]bool{}
 	for i := range s.Rules {
 		if other := &s.Rules[i]; other.table() == r.table() {
@@ -121,7 +121,7 @@ func (s *Ruleset) Entrances(r *Rule) []BaseChain {
 			}
 		}
 	}
-	above := func(chains ...string) (found []BaseChain) {
+	baseChainsReaching := func(chains ...string) (found []BaseChain) {
 		reached := map[string]bool{}
 		for len(chains) > 0 {
 			chain := chains[0]
@@ -137,8 +137,8 @@ func (s *Ruleset) Entrances(r *Rule) []BaseChain {
 		}
 		return found
 	}
-	if found := above(r.Chain); len(found) > 0 {
+	if found := baseChainsReaching(r.Chain); len(found) > 0 {
 		return found
 	}
-	return above(slices.Collect(maps.Keys(lookups))...)
+	return baseChainsReaching(slices.Collect(maps.Keys(lookups))...)
 }

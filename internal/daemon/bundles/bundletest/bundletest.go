@@ -99,9 +99,9 @@ type Decision struct {
 	Result json.RawMessage `json:"result"`
 }
 
-// A Plane is an HTTP handler that serves bundles under /bundles/, with ETags,
+// A ControlPlane is an HTTP handler that serves bundles under /bundles/, with ETags,
 // and keeps the reports that it is sent. The zero value has no bundles.
-type Plane struct {
+type ControlPlane struct {
 	mu        sync.Mutex
 	bundles   map[string][]byte
 	requests  []string
@@ -110,7 +110,7 @@ type Plane struct {
 }
 
 // Publish makes a bundle the current one of its name.
-func (p *Plane) Publish(name string, bundle []byte) {
+func (p *ControlPlane) Publish(name string, bundle []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.bundles == nil {
@@ -119,7 +119,7 @@ func (p *Plane) Publish(name string, bundle []byte) {
 	p.bundles["/bundles/"+name] = bundle
 }
 
-func (p *Plane) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (p *ControlPlane) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, err := io.ReadAll(r.Body)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -149,15 +149,15 @@ func (p *Plane) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // Requests returns the method and path of each request so far.
-func (p *Plane) Requests() []string { return snapshot(p, &p.requests) }
+func (p *ControlPlane) Requests() []string { return snapshot(p, &p.requests) }
 
 // Statuses returns the status reports so far.
-func (p *Plane) Statuses() []Status { return snapshot(p, &p.statuses) }
+func (p *ControlPlane) Statuses() []Status { return snapshot(p, &p.statuses) }
 
 // Decisions returns the logged decisions so far.
-func (p *Plane) Decisions() []Decision { return snapshot(p, &p.decisions) }
+func (p *ControlPlane) Decisions() []Decision { return snapshot(p, &p.decisions) }
 
-func snapshot[T any](p *Plane, list *[]T) []T {
+func snapshot[T any](p *ControlPlane, list *[]T) []T {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return slices.Clone(*list)
