@@ -62,7 +62,7 @@ func compile(set *source.Set, paths []string) (*Policy, error) {
 	if matchesEndsWithoutBridgePort(p.compiler, mentions) {
 		p.analysis.Named &^= field.BridgePorts
 	}
-	if p.warnings, err = checker.Finish(p.analysis, mentions, p.try, witness.NewFinder(p.analysis, p.tryOn)); err != nil {
+	if p.warnings, err = checker.Finish(p.analysis, mentions, p.tryInSituation, witness.NewFinder(p.analysis, p.tryOnInput)); err != nil {
 		return nil, err
 	}
 	if err := p.checkFailingData(set, data, mentions); err != nil {

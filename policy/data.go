@@ -45,7 +45,7 @@ func build(set *source.Set, paths []string) (*Policy, error) {
 	// The checks of the rules meet some of the same slips, and know less about them.
 	p.warnings = slices.DeleteFunc(p.warnings, func(f Finding) bool {
 		return f.Line > 0 && !slices.Contains(warnings, f) &&
-			slices.ContainsFunc(warnings, func(slip Finding) bool { return slip.File == f.File && slip.Line == f.Line })
+			slices.ContainsFunc(warnings, func(w Finding) bool { return w.File == f.File && w.Line == f.Line })
 	})
 	return p, nil
 }

@@ -13,8 +13,8 @@ import (
 type deadline struct {
 	cancel topdown.Cancel
 	timer  *time.Timer
-	// slow has the definitions that were cut off.
-	slow []*definition
+	// timedOut has the definitions that were cut off.
+	timedOut []*definition
 }
 
 // There are at most maxExtensions, each a quarter of the timeout. A gateway takes a
@@ -30,12 +30,12 @@ func (d *deadline) start(allowed time.Duration) {
 }
 
 func (d *deadline) allows(next *definition) bool {
-	return len(d.slow) <= maxExtensions && !slices.Contains(d.slow, next)
+	return len(d.timedOut) <= maxExtensions && !slices.Contains(d.timedOut, next)
 }
 
-// overrun notes the definition that was running when time ran out.
-func (d *deadline) overrun(slow *definition, timeout time.Duration) {
-	if d.slow = append(d.slow, slow); len(d.slow) <= maxExtensions {
+// recordTimeout notes the definition that was running when time ran out.
+func (d *deadline) recordTimeout(timedOut *definition, timeout time.Duration) {
+	if d.timedOut = append(d.timedOut, timedOut); len(d.timedOut) <= maxExtensions {
 		d.start(max(timeout/4, 1))
 	}
 }

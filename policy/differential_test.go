@@ -82,7 +82,7 @@ func TestTheCacheAgreesWithStockOPA(t *testing.T) {
 			}
 		}
 		set := sources.withoutTests()
-		set.Tolerated = []string{"broken"} // so that rules fail on it as they run
+		set.WarnOnlySections = []string{"broken"} // so that rules fail on it as they run
 		p, err := build(set, nil)
 		if err != nil {
 			fail("%v", err)

@@ -21,8 +21,8 @@ type Evaluator struct {
 	cache *cache
 
 	// These are set up by the first question of a segment that needs OPA.
-	shared   []item
-	deadline deadline
+	segmentItems []item
+	deadline     deadline
 }
 
 // NewEvaluator returns an evaluator that gives OPA timeout for all the questions
@@ -81,11 +81,11 @@ func (e *Evaluator) answer(q *question, in *Input, o *tcpopt.Option, out *Decisi
 // evaluate has OPA answer a question. The decision is that of the definitions that
 // ran to their end, or nil if none fired. The error is the first failure.
 func (e *Evaluator) evaluate(q *question, in *Input, o *tcpopt.Option) (decision *Decision, failure error) {
-	if e.shared == nil {
-		e.shared = in.segmentItems(e.policy.analysis.Named)
+	if e.segmentItems == nil {
+		e.segmentItems = in.segmentItems(e.policy.analysis.Named)
 		e.deadline.start(e.timeout)
 	}
-	run := e.policy.newEvaluation(document(e.shared, o), nil)
+	run := e.policy.newEvaluation(document(e.segmentItems, o), nil)
 	candidates, err := run.candidates(q)
 	if err != nil || len(candidates) == 0 {
 		return nil, err
@@ -93,7 +93,7 @@ func (e *Evaluator) evaluate(q *question, in *Input, o *tcpopt.Option) (decision
 	decision = new(Decision)
 	anyFired := false
 	for _, d := range candidates {
-		fired, err := e.fire(run, d, decision)
+		fired, err := e.runDefinition(run, d, decision)
 		anyFired, failure = anyFired || fired, cmp.Or(failure, err)
 	}
 	if !anyFired {
@@ -102,30 +102,30 @@ func (e *Evaluator) evaluate(q *question, in *Input, o *tcpopt.Option) (decision
 	return decision, failure
 }
 
-// errPassedOver follows the error of the definition that ran out of time.
-var errPassedOver = errors.New("no time is left")
+// errNoTimeLeft follows the error of the definition that ran out of time.
+var errNoTimeLeft = errors.New("no time is left")
 
-// fire runs a definition in the time that is left.
-func (e *Evaluator) fire(run *evaluation, d *definition, to *Decision) (bool, error) {
+// runDefinition runs a definition in the time that is left.
+func (e *Evaluator) runDefinition(run *evaluation, d *definition, to *Decision) (bool, error) {
 	if !e.deadline.allows(d) {
-		return false, errPassedOver
+		return false, errNoTimeLeft
 	}
 	run.cancel = e.deadline.cancel
-	fired, err := run.fire(d, to)
+	fired, err := run.runDefinition(d, to)
 	failure, ok := errors.AsType[*topdown.Error](err)
 	switch {
 	case !ok:
 		return fired, err
 	case topdown.IsCancel(err):
-		e.deadline.overrun(d, e.timeout)
+		e.deadline.recordTimeout(d, e.timeout)
 		return false, e.policy.explain(d, failure, fmt.Sprintf("timed out after %v (policy.timeout)", e.timeout))
 	}
 	return false, e.policy.explain(d, failure, failure.Message)
 }
 
 func (e *Evaluator) finish() {
-	if e.shared != nil {
+	if e.segmentItems != nil {
 		e.deadline.stop()
-		e.shared, e.deadline = nil, deadline{}
+		e.segmentItems, e.deadline = nil, deadline{}
 	}
 }

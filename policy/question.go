@@ -125,9 +125,9 @@ func (e *evaluation) candidates(q *question) ([]*definition, error) {
 	return found, nil
 }
 
-// fire runs a definition, and adds its members to a decision. It reports whether
+// runDefinition runs a definition, and adds its members to a decision. It reports whether
 // there were any. After an error the decision is as it was.
-func (e *evaluation) fire(d *definition, to *Decision) (bool, error) {
+func (e *evaluation) runDefinition(d *definition, to *Decision) (bool, error) {
 	var members []ast.Value
 	err := e.run(d.query, func(r topdown.QueryResult) error {
 		members = append(members, r[memberVar].Value)

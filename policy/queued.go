@@ -28,5 +28,5 @@ func (p *Policy) WarningsUnder(q Queued) []Finding {
 	if q.Forward || q.Input || q.Output {
 		queued.Hooks = &witness.Hooks{Forward: q.Forward, Input: q.Input, Output: q.Output}
 	}
-	return slices.Concat(p.warnings, diag.Capped(check.Unqueued(p.analysis, p.tryOn, queued)))
+	return slices.Concat(p.warnings, diag.Capped(check.Unqueued(p.analysis, p.tryOnInput, queued)))
 }

@@ -85,7 +85,7 @@ func (p *Policy) survey(options []string) *survey.Survey {
 	return out
 }
 
-const history field.Set = 1<<field.Offered | 1<<field.Agreed | 1<<field.Anomalies
+const historyFields field.Set = 1<<field.Offered | 1<<field.Agreed | 1<<field.Anomalies
 
 func union(a, b analysis.Reads) analysis.Reads {
 	return analysis.Reads{Whole: a.Whole | b.Whole, Classed: a.Classed | b.Classed}
@@ -106,7 +106,7 @@ func (s *surveyor) listRules() (list []*survey.Rule) {
 			read := reads.Whole | reads.Classed
 			r := &survey.Rule{
 				Name: d.rule, File: d.place.File, Line: d.place.Line,
-				Iface: read&field.Ifaces != 0, BridgePort: read&field.BridgePorts != 0, History: read&history != 0,
+				Iface: read&field.Ifaces != 0, BridgePort: read&field.BridgePorts != 0, History: read&historyFields != 0,
 			}
 			for f := range (reads.Whole & manyValued &^ field.Volatile).All() {
 				r.Exact = append(r.Exact, f.String())
@@ -121,9 +121,9 @@ func (s *surveyor) listRules() (list []*survey.Rule) {
 // findReads gathers what the rules read that can fire for a handshake with these
 // options. The exact values of volatile fields are left to obstacle.
 func (s *surveyor) findReads(options []string) {
-	anywhere := Endpoint{IP: netip.IPv4Unspecified()}
+	unspecified := Endpoint{IP: netip.IPv4Unspecified()}
 	for phase, from := range []tcpopt.Side{tcpopt.PhaseSYN: tcpopt.Client, tcpopt.PhaseSYNACK: tcpopt.Server} {
-		in := &Input{Phase: tcpopt.Phase(phase), From: from, Client: anywhere, Server: anywhere}
+		in := &Input{Phase: tcpopt.Phase(phase), From: from, Client: unspecified, Server: unspecified}
 		reads := s.plan(in, nil).Reads
 		for _, name := range options {
 			feature, _ := tcpopt.Named(name)
@@ -220,8 +220,8 @@ func (s *surveyor) examine(input survey.Input) (fields survey.Fields, obstacle *
 			o = &in.Options[i]
 		}
 		p := s.plan(in, o)
-		read, historic := s.touched(p, in, o)
-		if fields |= surveyed(read, in, o); historic {
+		read, firedOnHistory := s.fieldsRead(p, in, o)
+		if fields |= surveyFields(read, in, o); firedOnHistory {
 			fields |= survey.FiredOnHistory
 		}
 		if obstacle == nil {
@@ -248,14 +248,14 @@ func (s *surveyor) obstacle(p *surveyedPlan, in *Input, o *tcpopt.Option) *surve
 	if !known {
 		s.out.Evaluations++
 		if refined := p.Refined(s.policy.trials(in, o)); refined.Whole&volatile != 0 {
-			found = s.blame(refined.Live, volatile)
+			found = s.obstacleOf(refined.Live, volatile)
 		}
 		s.obstacles[at] = found
 	}
 	return found
 }
 
-func (s *surveyor) blame(live []*analysis.Definition, volatile field.Set) *survey.Obstacle {
+func (s *surveyor) obstacleOf(live []*analysis.Definition, volatile field.Set) *survey.Obstacle {
 	found := new(survey.Obstacle)
 	for _, d := range live {
 		if r := s.rules[d]; r != nil && analysis.NewPlan([]*analysis.Definition{d}).Whole&volatile != 0 {

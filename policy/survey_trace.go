@@ -21,7 +21,7 @@ import (
 
 // tracedFields are those that survey.Fields can name.
 const tracedFields = field.Ports | field.Ifaces | 1<<field.TTL | 1<<field.DontFragment | 1<<field.Flags | 1<<field.Window |
-	1<<field.PathMSS | 1<<field.Value | history
+	1<<field.PathMSS | 1<<field.Value | historyFields
 
 // A tracing is what has been seen of the evaluations under one plan.
 type tracing struct {
@@ -52,18 +52,18 @@ func newTracing(q *question, p *analysis.Plan) tracing {
 		case r.Whole&field.Volatile != 0 || len(t.queries) == maxQueries:
 			t.assumed |= fields // what one evaluation of it reads says nothing of the next
 		default:
-			t.queries = append(t.queries, tracedQuery{q.definitions[root.Rule].query, fields&history != 0})
+			t.queries = append(t.queries, tracedQuery{q.definitions[root.Rule].query, fields&historyFields != 0})
 		}
 	}
 	return t
 }
 
-// touched returns the fields on which the answer for an option, or with nil for the
+// fieldsRead returns the fields on which the answer for an option, or with nil for the
 // segment, may depend, and whether a rule that reads the history may fire.
-func (s *surveyor) touched(p *surveyedPlan, in *Input, o *tcpopt.Option) (_ field.Set, historic bool) {
+func (s *surveyor) fieldsRead(p *surveyedPlan, in *Input, o *tcpopt.Option) (_ field.Set, firedOnHistory bool) {
 	t := &p.tracing
-	if historic = t.assumed&history != 0; t.queries == nil {
-		return t.assumed, historic
+	if firedOnHistory = t.assumed&historyFields != 0; t.queries == nil {
+		return t.assumed, firedOnHistory
 	}
 	key := func(i int) []byte {
 		r := only(p.Reads, t.reads[i]|1<<field.Shape)
@@ -74,7 +74,7 @@ func (s *surveyor) touched(p *surveyedPlan, in *Input, o *tcpopt.Option) (_ fiel
 	}
 	for i, read := range t.reads {
 		if fired, seen := t.seen[string(key(i))]; seen {
-			return read | t.assumed, historic || fired
+			return read | t.assumed, firedOnHistory || fired
 		}
 	}
 	s.out.Evaluations++
@@ -83,12 +83,12 @@ func (s *surveyor) touched(p *surveyedPlan, in *Input, o *tcpopt.Option) (_ fiel
 		t.reads = append(t.reads, read)
 	}
 	t.seen[string(key(slices.Index(t.reads, read)))] = fired
-	return read | t.assumed, historic || fired
+	return read | t.assumed, firedOnHistory || fired
 }
 
 // trace returns the fields that some queries look at. OPA's index is off, since it looks
 // at fields too, and does not tell.
-func (p *Policy) trace(queries []tracedQuery, input *ast.Term) (_ field.Set, historic bool) {
+func (p *Policy) trace(queries []tracedQuery, input *ast.Term) (_ field.Set, firedOnHistory bool) {
 	const steps = 1_000_000
 	ctx, all := context.Background(), field.Input.Leaves()
 	txn, err := p.store.NewTransaction(ctx)
@@ -101,14 +101,14 @@ func (p *Policy) trace(queries []tracedQuery, input *ast.Term) (_ field.Set, his
 		err := topdown.NewQuery(query.body).WithCompiler(p.compiler).WithStore(p.store).WithTransaction(txn).WithBuiltins(p.builtins).
 			WithInput(input).WithCancel(budget).WithMetrics(metrics.NoOp()).WithVirtualCache(helpers).WithStrictBuiltinErrors(true).
 			WithIndexing(false).WithQueryTracer(tracer).Iter(ctx, func(topdown.QueryResult) error {
-			historic = historic || query.readsHistory
+			firedOnHistory = firedOnHistory || query.readsHistory
 			return nil
 		})
 		if err != nil {
 			return all, true
 		}
 	}
-	return tracer.read, historic
+	return tracer.read, firedOnHistory
 }
 
 // A readTracer notes the fields that each expression names, as OPA comes to it. In a
@@ -141,8 +141,8 @@ func (t *readTracer) TraceEvent(e topdown.Event) {
 	})
 }
 
-// surveyed translates the fields that were read for an option, or for the segment.
-func surveyed(read field.Set, in *Input, o *tcpopt.Option) (fields survey.Fields) {
+// surveyFields translates the fields that were read for an option, or for the segment.
+func surveyFields(read field.Set, in *Input, o *tcpopt.Option) (fields survey.Fields) {
 	client, server := field.Client.Leaves()|field.Source.Leaves(), field.Server.Leaves()|field.Destination.Leaves()
 	if in.From == tcpopt.Server {
 		client, server = field.Client.Leaves()|field.Destination.Leaves(), field.Server.Leaves()|field.Source.Leaves()

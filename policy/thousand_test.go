@@ -48,7 +48,7 @@ func TestAMissVisitsOnlyTheClientsRuleOfAThousand(t *testing.T) {
 			for address, want := range map[string]string{"10.3.249.1": "[n999]", "10.0.7.255": "[n7]", "10.4.0.0": ""} {
 				in.Client.IP = netip.MustParseAddr(address)
 				steps, got := &stepCounter{}, ""
-				e := &Evaluator{policy: p, shared: in.segmentItems(allFields), deadline: deadline{cancel: steps}}
+				e := &Evaluator{policy: p, segmentItems: in.segmentItems(allFields), deadline: deadline{cancel: steps}}
 				d, err := e.evaluate(p.option, in, &in.Options[4])
 				if must(t, err); d != nil {
 					got = fmt.Sprint(d.Strip)

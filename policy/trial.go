@@ -17,8 +17,8 @@ const planSteps = 100_000
 
 var errFound = errors.New("found a result")
 
-// tryOn runs a part of a rule until its first result.
-func (p *Policy) tryOn(input *ast.Term, query ast.Body, budget *analysis.Budget) analysis.Outcome {
+// tryOnInput runs a part of a rule until its first result.
+func (p *Policy) tryOnInput(input *ast.Term, query ast.Body, budget *analysis.Budget) analysis.Outcome {
 	if !budget.Begin() {
 		return analysis.Undecided
 	}
@@ -34,16 +34,16 @@ func (p *Policy) tryOn(input *ast.Term, query ast.Body, budget *analysis.Budget)
 // trials returns a function that tries queries on one input.
 func (p *Policy) trials(in *Input, o *tcpopt.Option) func(ast.Body) analysis.Outcome {
 	input, budget := document(in.segmentItems(p.analysis.Named), o), &analysis.Budget{Steps: planSteps}
-	return func(query ast.Body) analysis.Outcome { return p.tryOn(input, query, budget) }
+	return func(query ast.Body) analysis.Outcome { return p.tryOnInput(input, query, budget) }
 }
 
-// try runs a query of package aggfw.option that reads only situational fields.
-func (p *Policy) try(s field.Situation, query ast.Body, budget *analysis.Budget) analysis.Outcome {
-	anywhere := Endpoint{IP: netip.IPv4Unspecified()}
-	in := Input{Phase: s.Phase, From: s.From, Client: anywhere, Server: anywhere}
+// tryInSituation runs a query of package aggfw.option that reads only situational fields.
+func (p *Policy) tryInSituation(s field.Situation, query ast.Body, budget *analysis.Budget) analysis.Outcome {
+	unspecified := Endpoint{IP: netip.IPv4Unspecified()}
+	in := Input{Phase: s.Phase, From: s.From, Client: unspecified, Server: unspecified}
 	o := tcpopt.Option{Feature: s.Name, Form: s.Form}
 	if s.Name == tcpopt.MPTCP && s.Form != tcpopt.Bit {
 		o.Raw = []byte{30, 3, byte(s.Subtype) << 4}
 	}
-	return p.tryOn(document(in.segmentItems(p.analysis.Named), &o), query, budget)
+	return p.tryOnInput(document(in.segmentItems(p.analysis.Named), &o), query, budget)
 }

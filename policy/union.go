@@ -17,17 +17,17 @@ func (d *Decision) Union(other *Decision) *Decision {
 	for _, part := range []*Decision{d, other} {
 		for _, rule := range rules.Names {
 			if rule == rules.Rewrite {
-				unite(both, part, rule, &both.Rewrite, part.Rewrite, compareRewrites)
+				mergeMembers(both, part, rule, &both.Rewrite, part.Rewrite, compareRewrites)
 			} else {
-				unite(both, part, rule, both.reasons(rule), *part.reasons(rule), cmp.Compare[string])
+				mergeMembers(both, part, rule, both.reasons(rule), *part.reasons(rule), cmp.Compare[string])
 			}
 		}
 	}
 	return both
 }
 
-// unite adds one rule's members of part to their sorted list in both.
-func unite[T any](both, part *Decision, rule string, list *[]T, members []T, compare func(T, T) int) {
+// mergeMembers adds one rule's members of part to their sorted list in both.
+func mergeMembers[T any](both, part *Decision, rule string, list *[]T, members []T, compare func(T, T) int) {
 	for i, member := range members {
 		if at, found := slices.BinarySearchFunc(*list, member, compare); !found {
 			*list, both.places[rule] = slices.Insert(*list, at, member), slices.Insert(both.places[rule], at, part.place(rule, i))

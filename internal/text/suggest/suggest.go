@@ -30,9 +30,9 @@ func Hint(word string, candidates []string) string {
 	return "(one of: " + strings.Join(slices.Sorted(slices.Values(candidates)), ", ") + ")"
 }
 
-// Slip is Closest for a word that may well be meant as it stands: it takes only
+// Typo is Closest for a word that may well be meant as it stands: it takes only
 // a change of case, of order or of one letter for a mistake.
-func Slip(word string, candidates []string) (string, bool) {
+func Typo(word string, candidates []string) (string, bool) {
 	near, ok := Closest(word, candidates)
 	surplus := map[rune]int{}
 	for _, r := range word {

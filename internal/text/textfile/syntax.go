@@ -14,18 +14,18 @@ import (
 
 // explainYAML says where a text stops being YAML, and what was likely meant.
 func explainYAML(text []byte, err error) *Mistake {
-	d := draft(strings.Split(string(text), "\n"))
-	at, fix := d.diagnose()
+	y := invalidYAML(strings.Split(string(text), "\n"))
+	at, fix := y.diagnose()
 	return &Mistake{at + 1, "not valid YAML: " + cmp.Or(fix, decoderPrefix.ReplaceAllString(err.Error(), ""))}
 }
 
 var decoderPrefix = regexp.MustCompile(`^(yaml: )?(line \d+: )?`)
 
-// A draft is the lines of a text that is not YAML.
-type draft []string
+// A invalidYAML is the lines of a text that is not YAML.
+type invalidYAML []string
 
-// slips are what a line that breaks the syntax often has.
-var slips = []struct {
+// commonMistakes are what a line that breaks the syntax often has.
+var commonMistakes = []struct {
 	pattern *regexp.Regexp
 	fix     string
 }{
@@ -42,13 +42,13 @@ var slips = []struct {
 }
 
 // diagnose returns the index of the line to edit, and how, if that is plain.
-func (d draft) diagnose() (at int, fix string) {
-	stopped := d.decodedLines()
+func (y invalidYAML) diagnose() (at int, fix string) {
+	stopped := y.decodedLines()
 	// A bracket that is left open makes nonsense of the lines that follow it.
-	open, stray := d.brackets()
+	open, stray := y.brackets()
 	balanced := len(open) == 0 && stray < 0
-	at = d.firstBad(stopped, balanced)
-	if fix := d.slipAt(at); fix != "" {
+	at = y.firstBad(stopped, balanced)
+	if fix := y.mistakeAt(at); fix != "" {
 		return at, fix
 	}
 	switch {
@@ -57,24 +57,24 @@ func (d draft) diagnose() (at int, fix string) {
 	case len(open) > 0 && open[0].line < stopped:
 		return open[0].line, fmt.Sprintf("a %q is not closed", open[0].char)
 	}
-	if inside, _ := d[:at].brackets(); len(inside) > 0 {
+	if inside, _ := y[:at].brackets(); len(inside) > 0 {
 		return at, ""
 	}
-	before := d.previous(at)
+	before := y.previous(at)
 	for _, i := range []int{before, at} {
-		if i >= 0 && !entryLine.MatchString(bare(d[i])) && keyLike.MatchString(d[i]) {
-			return i, cmp.Or(d.slipAt(i), "a key needs a colon and a space after it")
+		if i >= 0 && !entryLine.MatchString(maskQuotesAndComment(y[i])) && keyLike.MatchString(y[i]) {
+			return i, cmp.Or(y.mistakeAt(i), "a key needs a colon and a space after it")
 		}
 	}
-	if before >= 0 && entryLine.MatchString(bare(d[at])) {
-		return d.misindented(at)
+	if before >= 0 && entryLine.MatchString(maskQuotesAndComment(y[at])) {
+		return y.explainIndentation(at)
 	}
 	return at, ""
 }
 
-func (d draft) slipAt(i int) (fix string) {
-	for _, s := range slips {
-		if s.pattern.MatchString(bare(d[i])) {
+func (y invalidYAML) mistakeAt(i int) (fix string) {
+	for _, s := range commonMistakes {
+		if s.pattern.MatchString(maskQuotesAndComment(y[i])) {
 			return s.fix
 		}
 	}
@@ -88,8 +88,8 @@ var (
 	quotedOrComment = regexp.MustCompile(`(^|[\s\[{,:])("(\\.|[^"\\])*"|'([^']|'')*'|#.*)`)
 )
 
-// bare returns a line without its comment, and with NUL for each quoted text.
-func bare(line string) string {
+// maskQuotesAndComment returns a line without its comment, and with NUL for each quoted text.
+func maskQuotesAndComment(line string) string {
 	return strings.TrimRight(quotedOrComment.ReplaceAllStringFunc(line, func(match string) string {
 		start := strings.IndexAny(match, `"'#`)
 		if match[start] == '#' {
@@ -100,10 +100,10 @@ func bare(line string) string {
 }
 
 // decodedLines returns how many lines the decoder reads before it gives up.
-func (d draft) decodedLines() int {
-	r := &lineReader{rest: d}
+func (y invalidYAML) decodedLines() int {
+	r := &lineReader{rest: y}
 	_, _ = parseYAML(r) // the error is known
-	return max(len(d)-len(r.rest), 1)
+	return max(len(y)-len(r.rest), 1)
 }
 
 // A lineReader gives at most one line to each Read.
@@ -129,14 +129,14 @@ const maxReparsed = 16 << 20
 
 // firstBad returns the index of the line that follows the longest beginning that
 // is YAML. With closing, the beginning's open brackets are closed for it.
-func (d draft) firstBad(stopped int, closing bool) int {
+func (y invalidYAML) firstBad(stopped int, closing bool) int {
 	for n, parsed := stopped-1, 0; n > 0; n-- {
-		if strings.TrimSpace(bare(d[n])) == "" {
+		if strings.TrimSpace(maskQuotesAndComment(y[n])) == "" {
 			continue
 		}
-		text := strings.Join(d[:n], "\n")
+		text := strings.Join(y[:n], "\n")
 		if closing {
-			open, _ := d[:n].brackets()
+			open, _ := y[:n].brackets()
 			for _, b := range slices.Backward(open) {
 				text += "\n " + closers[b.char]
 			}
@@ -158,12 +158,12 @@ var closers = map[string]string{"[": "]", "{": "}"}
 
 // brackets returns those that are still open at the end, outermost first, and the
 // line of the first that closes nothing, or -1.
-func (d draft) brackets() (open []bracket, stray int) {
-	for i, line := range d {
+func (y invalidYAML) brackets() (open []bracket, stray int) {
+	for i, line := range y {
 		if !strings.ContainsAny(line, "[]{}") {
 			continue
 		}
-		for char := range strings.SplitSeq(bare(line), "") {
+		for char := range strings.SplitSeq(maskQuotesAndComment(line), "") {
 			switch last := len(open) - 1; {
 			case closers[char] != "":
 				open = append(open, bracket{char, i})
@@ -179,26 +179,28 @@ func (d draft) brackets() (open []bracket, stray int) {
 }
 
 // previous returns the index of the last line before one that is not blank or a comment, or -1.
-func (d draft) previous(i int) int {
+func (y invalidYAML) previous(i int) int {
 	for i > 0 {
-		if i--; strings.TrimSpace(bare(d[i])) != "" {
+		if i--; strings.TrimSpace(maskQuotesAndComment(y[i])) != "" {
 			return i
 		}
 	}
 	return -1
 }
 
-func (d draft) indent(i int) int { return len(d[i]) - len(strings.TrimLeft(d[i], " ")) }
+func (y invalidYAML) indent(i int) int { return len(y[i]) - len(strings.TrimLeft(y[i], " ")) }
 
-// opens reports whether a line is a key whose value is to follow beneath it.
-func (d draft) opens(i int) bool { return i >= 0 && strings.HasSuffix(bare(d[i]), ":") }
+// opensBlock reports whether a line is a key whose value is to follow beneath it.
+func (y invalidYAML) opensBlock(i int) bool {
+	return i >= 0 && strings.HasSuffix(maskQuotesAndComment(y[i]), ":")
+}
 
-// misindented chooses between a line whose indentation fits no block, and the
+// explainIndentation chooses between a line whose indentation fits no block, and the
 // earlier line that it was meant to line up with.
-func (d draft) misindented(at int) (int, string) {
+func (y invalidYAML) explainIndentation(at int) (int, string) {
 	// first is the first line of the block that "at" falls short of, and outer holds that block.
-	first, outer := -1, d.previous(at)
-	for ; outer >= 0 && d.indent(outer) > d.indent(at); outer = d.previous(outer) {
+	first, outer := -1, y.previous(at)
+	for ; outer >= 0 && y.indent(outer) > y.indent(at); outer = y.previous(outer) {
 		first = outer
 	}
 	blame := func(line, other int) (int, string) {
@@ -207,16 +209,16 @@ func (d draft) misindented(at int) (int, string) {
 	if outer < 0 {
 		return blame(first, at)
 	}
-	above, odd := d.previous(outer), func(from, to int) bool { return (d.indent(to)-d.indent(from))%2 != 0 }
+	above, odd := y.previous(outer), func(from, to int) bool { return (y.indent(to)-y.indent(from))%2 != 0 }
 	switch {
-	case d.indent(outer) == d.indent(at):
-		return d.dashed(outer, at)
-	case d.opens(above) && (d.indent(above) >= d.indent(outer) || odd(above, outer) && !odd(above, at)),
-		!d.opens(outer) && above >= 0 && d.indent(above) >= d.indent(at):
+	case y.indent(outer) == y.indent(at):
+		return y.explainDashMismatch(outer, at)
+	case y.opensBlock(above) && (y.indent(above) >= y.indent(outer) || odd(above, outer) && !odd(above, at)),
+		!y.opensBlock(outer) && above >= 0 && y.indent(above) >= y.indent(at):
 		return blame(outer, at) // it has slipped out of its block
 	case first < 0:
 		return blame(at, outer)
-	case above >= 0 && d.indent(above) > d.indent(at) && !odd(outer, at) && d.isWholeBlock(first, at, outer):
+	case above >= 0 && y.indent(above) > y.indent(at) && !odd(outer, at) && y.isWholeBlock(first, at, outer):
 		return blame(outer, at) // it has slipped out, and left its own block behind
 	case !odd(outer, at):
 		return blame(first, at)
@@ -226,19 +228,19 @@ func (d draft) misindented(at int) (int, string) {
 
 // isWholeBlock reports whether the lines from first up to end are too many, or too
 // far from outer, for first alone to have been indented by mistake.
-func (d draft) isWholeBlock(first, end, outer int) bool {
-	return d.indent(first)-d.indent(outer) > 4 || !d.opens(first) && d.previous(end) != first
+func (y invalidYAML) isWholeBlock(first, end, outer int) bool {
+	return y.indent(first)-y.indent(outer) > 4 || !y.opensBlock(first) && y.previous(end) != first
 }
 
-// dashed explains two lines of one block, if only one of them begins a list's element.
-func (d draft) dashed(before, at int) (int, string) {
-	dash := func(i int) bool { return i >= 0 && strings.HasPrefix(d[i][d.indent(i):], "-") }
+// explainDashMismatch explains two lines of one block, if only one of them begins a list's element.
+func (y invalidYAML) explainDashMismatch(before, at int) (int, string) {
+	dash := func(i int) bool { return i >= 0 && strings.HasPrefix(y[i][y.indent(i):], "-") }
 	switch {
 	case dash(before) == dash(at):
 		return at, ""
 	case dash(at):
 		return at, fmt.Sprintf("this line has a dash, and line %d has none", before+1)
-	case dash(d.previous(before)):
+	case dash(y.previous(before)):
 		return at, fmt.Sprintf("line %d has a dash, and this line has none", before+1)
 	}
 	return before, fmt.Sprintf("this line has a dash, and line %d has none", at+1)

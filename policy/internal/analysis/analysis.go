@@ -61,7 +61,7 @@ type Definition struct {
 	OptionSites []*ast.Location
 	// uses has the definitions that the steps use.
 	uses []*Definition
-	outcome
+	definitionResult
 
 	// Sites are where it reads volatile fields whole.
 	Sites []Site
@@ -93,7 +93,7 @@ func Analyze(c *ast.Compiler, data ast.Object) (*Analysis, *Mentions) {
 	tr.traceUnused()
 	a.reached = tr.reached
 	for _, d := range tr.finished {
-		d.outcome = outcome{} // it can be as large as the data
+		d.definitionResult = definitionResult{} // it can be as large as the data
 	}
 	return a, &tr.mentions
 }

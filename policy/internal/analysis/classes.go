@@ -63,7 +63,7 @@ func findClasses(definitions []*Definition) Classes {
 
 // groups returns the lists of prefixes of which the use asks whether any matches.
 func (u Use) groups() (groups [][]netip.Prefix) {
-	if u.Together {
+	if u.AnyOf {
 		return append(groups, u.Prefixes)
 	}
 	for i := range u.Prefixes {

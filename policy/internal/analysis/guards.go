@@ -69,7 +69,7 @@ func (d *Definition) beforeFailure(kept []*Step) []*Step {
 	for _, s := range d.Steps {
 		if n < len(kept) && s == kept[n] {
 			n++
-		} else if s.Fallible {
+		} else if s.MayFail {
 			break
 		}
 	}

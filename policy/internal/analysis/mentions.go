@@ -36,8 +36,8 @@ type Comparison struct {
 	Fields    field.Set
 	Constants []*ast.Term
 	How       Relation
-	// EitherSpelling says that a constant such as "80" may stand for the number.
-	EitherSpelling bool
+	// NumberOrString says that a constant such as "80" may stand for the number.
+	NumberOrString bool
 }
 
 // A Collection is a value that "in" or a loop takes for a collection.
@@ -46,10 +46,10 @@ type Collection struct {
 	// Scalar is a string or number that it may be, and ScalarField such a field.
 	Scalar      *ast.Term
 	ScalarField field.Set
-	// Possible says that it may also be a collection.
-	Possible bool
-	// Sought has the fields that "in" looks for in it.
-	Sought field.Set
+	// MayBeCollection says that it may also be a collection.
+	MayBeCollection bool
+	// SearchedFor has the fields that "in" looks for in it.
+	SearchedFor field.Set
 }
 
 // A Call is a call of a built-in, made for a definition of a rule.
@@ -89,10 +89,10 @@ type Member struct {
 	Collection, Unknown bool
 }
 
-func (tr *tracer) noting() bool { return !tr.mocked && tr.abandoned == nil }
+func (tr *tracer) recordsMentions() bool { return !tr.mocked && tr.abandoned == nil }
 
 func (tr *tracer) noteLookup(in value, key *ast.Term, child value) {
-	if !tr.noting() {
+	if !tr.recordsMentions() {
 		return
 	}
 	tr.noteAbsent(in, key)
@@ -106,35 +106,35 @@ func (tr *tracer) noteLookup(in value, key *ast.Term, child value) {
 
 func (tr *tracer) noteComparison(x, y value, how Relation) {
 	fields := x.fields&^field.Lists | x.elements
-	if !tr.noting() || fields == 0 || x.opaque || len(y.constants) == 0 {
+	if !tr.recordsMentions() || fields == 0 || x.opaque || len(y.constants) == 0 {
 		return
 	}
 	// x may be a constant too, such as the default of object.get.
 	constants := y.constants
-	if len(x.constants) > 0 && tr.spend(len(x.constants)*len(y.constants)) {
+	if len(x.constants) > 0 && tr.addWork(len(x.constants)*len(y.constants)) {
 		constants = slices.DeleteFunc(slices.Clone(constants), func(t *ast.Term) bool { return slices.ContainsFunc(x.constants, t.Equal) })
 	}
-	tr.mentions.Comparisons = append(tr.mentions.Comparisons, Comparison{tr.location, fields, constants, how, y.spelledByCaller})
+	tr.mentions.Comparisons = append(tr.mentions.Comparisons, Comparison{tr.location, fields, constants, how, y.keyFromCaller})
 }
 
-func (tr *tracer) noteCollection(v, sought value) {
-	if !tr.noting() {
+func (tr *tracer) noteCollection(v, searchedFor value) {
+	if !tr.recordsMentions() {
 		return
 	}
-	c := Collection{At: tr.location, Sought: sought.fields, ScalarField: v.fields & field.Input.Leaves() &^ field.Lists}
-	c.Possible = v.opaque || len(v.built) > 0 || v.fields != c.ScalarField
+	c := Collection{At: tr.location, SearchedFor: searchedFor.fields, ScalarField: v.fields & field.Input.Leaves() &^ field.Lists}
+	c.MayBeCollection = v.opaque || len(v.built) > 0 || v.fields != c.ScalarField
 	for _, t := range v.constants {
 		if is[ast.String](t) || is[ast.Number](t) {
 			c.Scalar = t
 		} else if !is[ast.Null](t) && !is[ast.Boolean](t) { // those turn a setting off
-			c.Possible = true
+			c.MayBeCollection = true
 		}
 	}
 	tr.mentions.Collections = append(tr.mentions.Collections, c)
 }
 
 func (tr *tracer) noteCall(builtin string, args []value) {
-	if !tr.noting() {
+	if !tr.recordsMentions() {
 		return
 	}
 	call := Call{At: tr.location, Rule: tr.definition.Rule, Builtin: builtin}
@@ -154,14 +154,14 @@ func (tr *tracer) noteAbsent(in value, key *ast.Term) {
 }
 
 func (tr *tracer) noteMissing(path ast.Ref, parent *node, base value) {
-	if tr.noting() {
+	if tr.recordsMentions() {
 		tr.noteAbsent(base, path[len(path)-1])
 		tr.mentions.Missing = append(tr.mentions.Missing, Missing{tr.location, path, parent.childNames(), tr.optional})
 	}
 }
 
 func (tr *tracer) noteMember(d *Definition) {
-	if tr.noting() {
+	if tr.recordsMentions() {
 		tr.mentions.Members[d.Rule] = describe(d.key, true)
 	}
 }

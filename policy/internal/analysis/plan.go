@@ -27,7 +27,7 @@ func NewPlan(roots []*Definition) Plan {
 // For an MSS it leaves out "strip ... if input.option.name == "mptcp"", and so the
 // addresses that only that rule reads.
 func Situated(roots []*Definition, try func(ast.Body) Outcome) Plan {
-	mayHold := remembering(try)
+	mayHold := memoizedGuardTest(try)
 	return collect(roots, func(d *Definition) bool { return mayHold(d.situational) })
 }
 
@@ -36,7 +36,7 @@ func Situated(roots []*Definition, try func(ast.Body) Outcome) Plan {
 // that are like that one in what Stable has. For port 443 it leaves out
 // "log contains input.client.ip if input.server.port == 179", and so the exact address.
 func (p Plan) Refined(try func(ast.Body) Outcome) Plan {
-	live, mayHold := map[*Definition]bool{}, remembering(try)
+	live, mayHold := map[*Definition]bool{}, memoizedGuardTest(try)
 	for _, d := range p.Live {
 		live[d] = true
 	}
@@ -45,9 +45,9 @@ func (p Plan) Refined(try func(ast.Body) Outcome) Plan {
 	})
 }
 
-// remembering returns a function that reports whether a guard may hold, and tries
+// memoizedGuardTest returns a function that reports whether a guard may hold, and tries
 // each only once.
-func remembering(try func(ast.Body) Outcome) func(ast.Body) bool {
+func memoizedGuardTest(try func(ast.Body) Outcome) func(ast.Body) bool {
 	tried := map[QueryID]Outcome{}
 	return func(guard ast.Body) bool {
 		if len(guard) == 0 {

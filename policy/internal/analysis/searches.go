@@ -15,19 +15,19 @@ type Searches struct {
 	Loops map[*ast.Expr]*Loop
 	// Bodies has the definitions that need an address in a prefix, of those rules
 	// that have many.
-	Bodies map[*ast.Rule]*Need
-	// Infallible has the definitions of those rules that cannot end in an error.
-	Infallible map[*ast.Rule]bool
+	Bodies map[*ast.Rule]*PrefixCondition
+	// CannotFail has the definitions of those rules that cannot end in an error.
+	CannotFail map[*ast.Rule]bool
 }
 
-// A Need is a condition that a body cannot do without: unless one of Addresses is
+// A PrefixCondition is a condition that a body cannot do without: unless one of Addresses is
 // in one of Prefixes, the body has neither a result nor an error.
-type Need struct {
+type PrefixCondition struct {
 	Addresses field.Set
 	Prefixes  []netip.Prefix
 }
 
-func (n *Need) add(other Need) {
+func (n *PrefixCondition) add(other PrefixCondition) {
 	n.Addresses |= other.Addresses
 	n.Prefixes = append(n.Prefixes, other.Prefixes...)
 }
@@ -35,9 +35,9 @@ func (n *Need) add(other Need) {
 // A Loop goes over a constant collection, and has a Need for each element.
 type Loop struct {
 	// Key is the loop's variable, and Keys its values in the order of the loop.
-	Key   *ast.Term
-	Keys  []*ast.Term
-	Needs []Need
+	Key        *ast.Term
+	Keys       []*ast.Term
+	Conditions []PrefixCondition
 
 	collection ast.Value
 }
@@ -55,8 +55,8 @@ type Loop struct {
 //
 // It traces each start again, for one element at a time, and so needs a tracer of
 // its own. In a function the Need is that of all calls together.
-func findSearches(tr *tracer, loops, bodies []start) Searches {
-	found := Searches{Loops: map[*ast.Expr]*Loop{}, Bodies: map[*ast.Rule]*Need{}, Infallible: map[*ast.Rule]bool{}}
+func findSearches(tr *tracer, loops, bodies []restartPoint) Searches {
+	found := Searches{Loops: map[*ast.Expr]*Loop{}, Bodies: map[*ast.Rule]*PrefixCondition{}, CannotFail: map[*ast.Rule]bool{}}
 	for _, at := range loops {
 		if earlier, visited := found.Loops[at.rest[0]]; !visited || earlier != nil {
 			tr.restart(at)
@@ -64,28 +64,28 @@ func findSearches(tr *tracer, loops, bodies []start) Searches {
 		}
 	}
 	for _, at := range bodies {
-		if earlier, visited := found.Infallible[at.rule]; !visited || earlier {
+		if earlier, visited := found.CannotFail[at.rule]; !visited || earlier {
 			tr.restart(at)
 			tr.body(at.rest, at.vars.clone(), true) // the compiler moves what a head computes into the body
-			found.Infallible[at.rule] = !tr.step.Fallible && tr.abandoned == nil
+			found.CannotFail[at.rule] = !tr.step.MayFail && tr.abandoned == nil
 		}
 		if earlier, visited := found.Bodies[at.rule]; !visited || earlier != nil {
 			tr.restart(at)
 			found.Bodies[at.rule] = nil
-			if need, ok := tr.need(at.rest, at.vars); ok && at.rule.Else == nil && !at.rule.Default {
+			if condition, ok := tr.prefixCondition(at.rest, at.vars); ok && at.rule.Else == nil && !at.rule.Default {
 				if earlier != nil {
-					need.add(*earlier)
+					condition.add(*earlier)
 				}
-				found.Bodies[at.rule] = &need
+				found.Bodies[at.rule] = &condition
 			}
 		}
 	}
 	maps.DeleteFunc(found.Loops, func(_ *ast.Expr, l *Loop) bool { return l == nil })
-	maps.DeleteFunc(found.Bodies, func(_ *ast.Rule, n *Need) bool { return n == nil })
+	maps.DeleteFunc(found.Bodies, func(_ *ast.Rule, n *PrefixCondition) bool { return n == nil })
 	return found
 }
 
-func (tr *tracer) restart(at start) {
+func (tr *tracer) restart(at restartPoint) {
 	tr.frame = frame{definition: &Definition{Rule: at.rule}, rule: at.rule, step: new(Step)}
 	tr.loops, tr.bodies, tr.mentions = nil, nil, Mentions{} // nobody reads this tracer's record
 }
@@ -99,8 +99,8 @@ func mergeLoops(earlier, l *Loop) *Loop {
 	if !l.Key.Equal(earlier.Key) || l.collection.Compare(earlier.collection) != 0 {
 		return nil
 	}
-	for i := range l.Needs {
-		l.Needs[i].add(earlier.Needs[i])
+	for i := range l.Conditions {
+		l.Conditions[i].add(earlier.Conditions[i])
 	}
 	return l
 }
@@ -117,16 +117,16 @@ func (tr *tracer) loop(rest ast.Body, vars scope) *Loop {
 	var tested field.Set
 	for _, k := range l.Keys {
 		// A caller may give the key as 80, where the index would offer only "80".
-		if hasOtherSpelling(k) && tr.occurrences(key) > 1 {
+		if hasEquivalentKey(k) && tr.occurrences(key) > 1 {
 			return nil
 		}
 		inner := vars.clone()
 		inner[key.Value.(ast.Var)] = constant(k)
-		need, ok := tr.need(rest, inner)
+		condition, ok := tr.prefixCondition(rest, inner)
 		if !ok {
 			return nil
 		}
-		l.Needs, tested = append(l.Needs, need), tested|need.Addresses
+		l.Conditions, tested = append(l.Conditions, condition), tested|condition.Addresses
 	}
 	if tested == 0 {
 		return nil
@@ -155,32 +155,32 @@ func loopOf(expr *ast.Expr, vars scope) (ast.Ref, *ast.Term) {
 	return nil, nil
 }
 
-// need returns a body's Need, if it has one before anything that may fail.
-func (tr *tracer) need(body ast.Body, vars scope) (Need, bool) {
+// prefixCondition returns a body's Need, if it has one before anything that may fail.
+func (tr *tracer) prefixCondition(body ast.Body, vars scope) (PrefixCondition, bool) {
 	for i, expr := range body {
 		if withoutNotOrWith(expr) && expr.IsCall() && !expr.IsEquality() && len(expr.Operands()) == tr.compiler.GetArity(expr.Operator()) {
-			if need, ok := tr.needOfCall(expr, vars.clone()); ok {
-				return need, tr.abandoned == nil
+			if condition, ok := tr.prefixConditionOfCall(expr, vars.clone()); ok {
+				return condition, tr.abandoned == nil
 			}
 		}
-		if tr.expr(body, i, vars, false); tr.step.Fallible || tr.abandoned != nil {
+		if tr.expr(body, i, vars, false); tr.step.MayFail || tr.abandoned != nil {
 			break
 		}
 	}
-	return Need{}, false
+	return PrefixCondition{}, false
 }
 
-func (tr *tracer) needOfCall(call *ast.Expr, vars scope) (need Need, ok bool) {
+func (tr *tracer) prefixConditionOfCall(call *ast.Expr, vars scope) (condition PrefixCondition, ok bool) {
 	var args []value
 	for _, operand := range call.Operands() {
 		args = append(args, tr.term(operand, vars))
 	}
-	if tr.step.Fallible {
-		return Need{}, false
+	if tr.step.MayFail {
+		return PrefixCondition{}, false
 	}
 	if call.Operator().Equal(ast.NetCIDRContains.Ref()) {
 		prefixes, valid := tr.parsePrefixes(args[0].constants)
-		return Need{args[1].fields, prefixes}, valid && args[0].known() && args[1].onlyFields(field.Addresses)
+		return PrefixCondition{args[1].fields, prefixes}, valid && args[0].known() && args[1].onlyFields(field.Addresses)
 	}
 	definitions := tr.function(call.Operator())
 	for _, r := range definitions {
@@ -188,11 +188,11 @@ func (tr *tracer) needOfCall(call *ast.Expr, vars scope) (need Need, ok bool) {
 		for i, arg := range r.Head.Args {
 			tr.bind(arg, args[i], inner)
 		}
-		more, ok := tr.need(r.Body, inner)
+		more, ok := tr.prefixCondition(r.Body, inner)
 		if !ok || r.Default || r.Else != nil {
-			return Need{}, false
+			return PrefixCondition{}, false
 		}
-		need.add(more)
+		condition.add(more)
 	}
-	return need, len(definitions) > 0
+	return condition, len(definitions) > 0
 }

@@ -18,8 +18,8 @@ type Step struct {
 	Rules []*Definition
 	// Binds has the variables that get their values here.
 	Binds []ast.Var
-	// Fallible says that it may end in an error.
-	Fallible bool
+	// MayFail says that it may end in an error.
+	MayFail bool
 	// NeedsCaller says that it may do something else when run alone. In
 	// "h[k] := ... if data.limits[k]" it binds k to the data's key "80", but within
 	// the call h[80] it finds the same entry with k bound to the number.
@@ -41,8 +41,8 @@ type Use struct {
 	Constants []*ast.Term
 	// Prefixes are the addresses or prefixes that Constants spell.
 	Prefixes []netip.Prefix
-	// Together says that nothing tells which of the constants matched.
-	Together bool
+	// AnyOf says that nothing tells which of the constants matched.
+	AnyOf bool
 }
 
 // A UseKind says how much of a field a use depends on.
@@ -63,22 +63,22 @@ type Relation uint8
 
 // The relations.
 const (
-	Equal   Relation = iota // is it this one?
-	Among                   // is it any of these?
-	KeyOf                   // which of an object's keys is it?
-	Ordered                 // is it less or more?
-	Within                  // does this prefix contain it?
-	Around                  // is it a prefix that contains this?
-	Has                     // is it a list with this element?
+	Equal    Relation = iota // is it this one?
+	Among                    // is it any of these?
+	KeyOf                    // which of an object's keys is it?
+	Ordered                  // is it less or more?
+	InPrefix                 // does this prefix contain it?
+	PrefixOf                 // is it a prefix that contains this?
+	Has                      // is it a list with this element?
 )
 
-// Reach returns the definitions that the step refers to, and those that they do.
-func (s *Step) Reach() []*Definition { return NewPlan(s.Rules).Live }
+// UsedDefinitions returns the definitions that the step refers to, and those that they do.
+func (s *Step) UsedDefinitions() []*Definition { return NewPlan(s.Rules).Live }
 
 // AllUses returns the uses of the step and of its Reach.
 func (s *Step) AllUses() []Use {
 	uses := slices.Clip(s.Uses)
-	for _, d := range s.Reach() {
+	for _, d := range s.UsedDefinitions() {
 		for _, step := range d.Steps {
 			uses = append(uses, step.Uses...)
 		}

@@ -37,12 +37,12 @@ type tracer struct {
 	reached map[definitionKey]bool
 	// loops are where a loop starts, and bodies where one of a rule's many
 	// definitions does.
-	loops, bodies []start
+	loops, bodies []restartPoint
 	mentions      Mentions
 	// mocks says that a "with" was met.
 	mocks bool
 
-	spent     int
+	work      int
 	abandoned *ast.Location
 
 	frame
@@ -63,8 +63,8 @@ type frame struct {
 	optional bool
 }
 
-// A start is a place in a body from which tracing can begin again.
-type start struct {
+// A restartPoint is a place in a body from which tracing can begin again.
+type restartPoint struct {
 	rule *ast.Rule
 	rest ast.Body
 	vars scope
@@ -116,9 +116,9 @@ const maxWork = 20_000_000
 // exprCost is about how many constants can be copied in the time of one expression.
 const exprCost = 50
 
-// spend reports whether the trace goes on.
-func (tr *tracer) spend(work int) bool {
-	if tr.spent += work; tr.spent > maxWork {
+// addWork reports whether the trace goes on.
+func (tr *tracer) addWork(n int) bool {
+	if tr.work += n; tr.work > maxWork {
 		tr.abandon()
 	}
 	return tr.abandoned == nil

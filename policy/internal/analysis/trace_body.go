@@ -22,7 +22,7 @@ func (tr *tracer) body(body ast.Body, vars scope, existential bool) {
 
 func (tr *tracer) expr(body ast.Body, i int, vars scope, existential bool) {
 	expr := body[i]
-	if !tr.spend(exprCost) {
+	if !tr.addWork(exprCost) {
 		return
 	}
 	defer func(outer frame) { tr.frame = outer }(tr.frame)
@@ -36,7 +36,7 @@ func (tr *tracer) expr(body ast.Body, i int, vars scope, existential bool) {
 		tr.mock(expr.With, vars)
 	}
 	if _, key := loopOf(expr, vars); key != nil {
-		tr.loops = append(tr.loops, start{tr.rule, body[i:], vars.clone()})
+		tr.loops = append(tr.loops, restartPoint{tr.rule, body[i:], vars.clone()})
 	}
 	if existential && tr.anyPrefixOf(body, i, vars) {
 		return
@@ -69,7 +69,7 @@ func (tr *tracer) expr(body ast.Body, i int, vars scope, existential bool) {
 // mock enters a "with". What it replaces may be anything, and may still be the
 // original, so all that the expression reaches is read as it would be without.
 func (tr *tracer) mock(withs []*ast.With, vars scope) {
-	tr.mocked, tr.mocks, tr.step.Fallible = true, true, true
+	tr.mocked, tr.mocks, tr.step.MayFail = true, true, true
 	tr.record(Use{Kind: Mocked})
 	for _, w := range withs {
 		tr.noteBuiltin(w.Value.String())

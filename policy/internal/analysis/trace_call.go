@@ -54,7 +54,7 @@ func (tr *tracer) builtin(name string, args []value) value {
 		return anything
 	}
 	if name != ast.ObjectGet.Name || !args[0].object() {
-		tr.step.Fallible = true
+		tr.step.MayFail = true
 	}
 	if result, ok := tr.collectionBuiltin(name, args); ok {
 		return result
@@ -122,7 +122,7 @@ func (tr *tracer) member(x, in value) {
 	}
 	if in.constants = nil; !in.known() {
 		_, members := tr.contents(in)
-		members.spelledByCaller = false
+		members.keyFromCaller = false
 		tr.compare(x, members, Equal)
 	}
 }

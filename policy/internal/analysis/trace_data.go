@@ -83,7 +83,7 @@ func (tr *tracer) resolve(ref ast.Ref) (value, []*ast.Term) {
 		}
 	}
 	// A package, a rule with a general path, or a function that mocks another.
-	tr.step.Fallible = true
+	tr.step.MayFail = true
 	for _, r := range tr.compiler.GetRulesDynamicWithOpts(ref, ast.RulesOptions{IncludeHiddenModules: true}) {
 		d := tr.define(r)
 		tr.useRule(d)

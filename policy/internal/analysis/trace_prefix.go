@@ -12,7 +12,7 @@ import (
 
 // parsePrefixes returns the constants that are prefixes, and whether all are.
 func (tr *tracer) parsePrefixes(constants []*ast.Term) (prefixes []netip.Prefix, all bool) {
-	tr.spend(len(constants))
+	tr.addWork(len(constants))
 	for _, t := range constants {
 		text, _ := t.Value.(ast.String)
 		if p, ok := classes.ParsePrefix(string(text)); ok {
@@ -25,14 +25,14 @@ func (tr *tracer) parsePrefixes(constants []*ast.Term) (prefixes []netip.Prefix,
 // contains follows net.cidr_contains. A constant that is no prefix fails
 // whatever the address is.
 func (tr *tracer) contains(prefix, address value) {
-	tr.noteComparison(address, prefix, Within)
-	tr.noteComparison(prefix, address, Around)
+	tr.noteComparison(address, prefix, InPrefix)
+	tr.noteComparison(prefix, address, PrefixOf)
 	prefixes, valid := tr.parsePrefixes(prefix.constants)
 	if !valid || !prefix.known() || !address.onlyFields(field.Addresses) {
-		tr.step.Fallible = true
+		tr.step.MayFail = true
 	}
 	if prefix.known() {
-		tr.record(Use{Kind: Tested, Fields: address.fields & field.Addresses, How: Within, Constants: prefix.constants, Prefixes: prefixes})
+		tr.record(Use{Kind: Tested, Fields: address.fields & field.Addresses, How: InPrefix, Constants: prefix.constants, Prefixes: prefixes})
 		address.fields &^= field.Addresses
 	}
 	tr.read(prefix)
@@ -99,10 +99,10 @@ func (tr *tracer) anyPrefixOf(body ast.Body, i int, vars scope) bool {
 		if !valid {
 			return false // then it matters whether the match comes before the error
 		}
-		uses = append(uses, Use{Kind: Tested, Fields: address.fields, How: Within, Constants: members.constants, Prefixes: prefixes, Together: true})
+		uses = append(uses, Use{Kind: Tested, Fields: address.fields, How: InPrefix, Constants: members.constants, Prefixes: prefixes, AnyOf: true})
 	}
 	_, all := tr.contents(lists)
-	tr.noteComparison(address, all, Within)
+	tr.noteComparison(address, all, InPrefix)
 	for _, u := range uses {
 		tr.record(u)
 	}

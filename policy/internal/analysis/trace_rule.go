@@ -6,14 +6,14 @@ import (
 	"github.com/open-policy-agent/opa/v1/ast"
 )
 
-// An outcome is what tracing a definition tells the rules that use it.
-type outcome struct {
+// An definitionResult is what tracing a definition tells the rules that use it.
+type definitionResult struct {
 	// key is a member or key of the rule's collection, and value the rule's or
 	// that key's value.
 	key, value value
 	// oneValue says that all solutions of the body give the same value.
 	oneValue bool
-	fallible bool
+	mayFail  bool
 	done     bool
 }
 
@@ -27,7 +27,7 @@ func (tr *tracer) define(r *ast.Rule) *Definition {
 		return d
 	}
 	siblings := tr.tree.place(r).rules
-	d := &Definition{Rule: r, ID: len(tr.definitions), Separable: !tr.mocked && separable(r, siblings), outcome: outcome{oneValue: true}}
+	d := &Definition{Rule: r, ID: len(tr.definitions), Separable: !tr.mocked && separable(r, siblings), definitionResult: definitionResult{oneValue: true}}
 	tr.definitions[key], tr.reached[key] = d, true
 	defer func(outer frame) { tr.frame = outer }(tr.frame)
 	tr.frame = frame{
@@ -39,7 +39,7 @@ func (tr *tracer) define(r *ast.Rule) *Definition {
 	}
 	d.Body = d.Steps[:len(r.Body)]
 	for _, s := range d.Steps {
-		d.uses, d.fallible = append(d.uses, s.Rules...), d.fallible || s.Fallible
+		d.uses, d.mayFail = append(d.uses, s.Rules...), d.mayFail || s.MayFail
 	}
 	d.done, tr.finished = true, append(tr.finished, d)
 	return d
@@ -60,7 +60,7 @@ func (tr *tracer) branch(d *Definition, branch *ast.Rule, siblings int) {
 		for name, v := range vars {
 			if _, old := before[name]; !old {
 				s.Binds = append(s.Binds, name)
-				s.NeedsCaller = s.NeedsCaller || givenByCaller(d.Rule, name) && slices.ContainsFunc(v.constants, hasOtherSpelling) && usedAsKey(expr, name)
+				s.NeedsCaller = s.NeedsCaller || givenByCaller(d.Rule, name) && slices.ContainsFunc(v.constants, hasEquivalentKey) && usedAsKey(expr, name)
 			}
 		}
 	}
@@ -73,7 +73,7 @@ const manyDefinitions = 8
 
 func (tr *tracer) noteBody(branch *ast.Rule, vars scope, siblings int) {
 	if branch == tr.rule && siblings >= manyDefinitions {
-		tr.bodies = append(tr.bodies, start{branch, branch.Body, vars.clone()})
+		tr.bodies = append(tr.bodies, restartPoint{branch, branch.Body, vars.clone()})
 	}
 }
 
@@ -173,7 +173,7 @@ func (tr *tracer) joinResults(results []result) value {
 
 // mayConflict notes that OPA compares the values, and fails if they differ.
 func (tr *tracer) mayConflict(v value) {
-	tr.step.Fallible = true
+	tr.step.MayFail = true
 	tr.read(v)
 }
 

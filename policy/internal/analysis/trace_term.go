@@ -91,9 +91,9 @@ func (tr *tracer) lookup(v value, key *ast.Term, vars scope) value {
 	}
 	tr.noteCollection(v, value{})
 	keys, values := tr.contents(v)
-	keys.spelledByCaller, values.spelledByCaller = false, false // a loop gives no key
+	keys.keyFromCaller, values.keyFromCaller = false, false // a loop gives no key
 	if name, ok := key.Value.(ast.Var); ok && givenByCaller(tr.rule, name) {
-		keys.spelledByCaller = true
+		keys.keyFromCaller = true
 		// A caller may spell an array's index in any number of ways: "1", "01", "+1".
 		keys.opaque = keys.opaque || slices.ContainsFunc(v.constants, is[*ast.Array])
 	}

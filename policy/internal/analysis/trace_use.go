@@ -18,7 +18,7 @@ func (tr *tracer) record(u Use) {
 // useRule records that the step refers to a definition.
 func (tr *tracer) useRule(d *Definition) {
 	tr.step.Rules = append(tr.step.Rules, d)
-	tr.step.Fallible = tr.step.Fallible || d.fallible
+	tr.step.MayFail = tr.step.MayFail || d.mayFail
 }
 
 // name records that a field is named, which tells whether it is there.
@@ -34,7 +34,7 @@ func (tr *tracer) read(v value) {
 	tr.readFields(v.fields)
 	for _, c := range v.built {
 		for _, e := range c.entries {
-			if !tr.spend(1) {
+			if !tr.addWork(1) {
 				return
 			}
 			tr.read(e.key)
@@ -56,8 +56,8 @@ func (tr *tracer) compare(x, y value, how Relation) {
 func (tr *tracer) test(x, y value, how Relation) {
 	tr.noteComparison(x, y, how)
 	if y.known() {
-		tr.spend(len(y.constants))
-		u := Use{Kind: Tested, Fields: x.fields, How: how, Constants: y.constants, Together: how == Among}
+		tr.addWork(len(y.constants))
+		u := Use{Kind: Tested, Fields: x.fields, How: how, Constants: y.constants, AnyOf: how == Among}
 		if x.fields&field.Addresses != 0 {
 			u.Prefixes = parseHosts(y.constants)
 		}

@@ -26,9 +26,9 @@ type value struct {
 	elements field.Set
 	// opaque says that it may be anything. What it came from has been read.
 	opaque bool
-	// spelledByCaller says that it is a key of data that a caller may have given, and
+	// keyFromCaller says that it is a key of data that a caller may have given, and
 	// so may be 80 where its constants have "80".
-	spelledByCaller bool
+	keyFromCaller bool
 }
 
 type collection struct {
@@ -65,7 +65,7 @@ func (v *value) add(w value) {
 	v.fields |= w.fields
 	v.elements |= w.elements
 	v.opaque = v.opaque || w.opaque
-	v.spelledByCaller = v.spelledByCaller || w.spelledByCaller
+	v.keyFromCaller = v.keyFromCaller || w.keyFromCaller
 	v.constants = append(v.constants, w.constants...)
 	v.built = append(v.built, w.built...)
 }
@@ -118,10 +118,10 @@ func each(t *ast.Term, f func(key, value *ast.Term)) {
 	}
 }
 
-// spellings returns the keys that a key may find: data.limits[80] also finds the
+// equivalentKeys returns the keys that a key may find: data.limits[80] also finds the
 // key "80". So does h[80] where "h[k] := ... if data.limits[k]", since OPA binds the
 // caller's key before it runs the body.
-func spellings(key *ast.Term) []*ast.Term {
+func equivalentKeys(key *ast.Term) []*ast.Term {
 	switch k := key.Value.(type) {
 	case ast.Number:
 		return []*ast.Term{key, ast.StringTerm(string(k))}
@@ -136,8 +136,8 @@ func spellings(key *ast.Term) []*ast.Term {
 	return []*ast.Term{key}
 }
 
-// hasOtherSpelling reports whether a key has another spelling.
-func hasOtherSpelling(key *ast.Term) bool { return len(spellings(key)) > 1 }
+// hasEquivalentKey reports whether a key has another spelling.
+func hasEquivalentKey(key *ast.Term) bool { return len(equivalentKeys(key)) > 1 }
 
 func is[T ast.Value](t *ast.Term) bool {
 	_, ok := t.Value.(T)
@@ -146,7 +146,7 @@ func is[T ast.Value](t *ast.Term) bool {
 
 // get returns what a constant collection has under a key.
 func get(t, key *ast.Term) (found []*ast.Term) {
-	for _, k := range spellings(key) {
+	for _, k := range equivalentKeys(key) {
 		if set, ok := t.Value.(ast.Set); ok {
 			if set.Contains(k) {
 				found = append(found, k)
@@ -184,7 +184,7 @@ func (tr *tracer) contents(v value) (keys, values value) {
 			values.add(e.value)
 		}
 	}
-	tr.spend(len(values.constants) + len(values.built))
+	tr.addWork(len(values.constants) + len(values.built))
 	return keys, values
 }
 
@@ -192,12 +192,12 @@ func (tr *tracer) contents(v value) (keys, values value) {
 func (tr *tracer) child(v value, key *ast.Term) value {
 	out := value{opaque: v.opaque}
 	name, isName := key.Value.(ast.String)
-	spelt := spellings(key)
-	matches := func(t *ast.Term) bool { return slices.ContainsFunc(spelt, t.Equal) }
+	keys := equivalentKeys(key)
+	matches := func(t *ast.Term) bool { return slices.ContainsFunc(keys, t.Equal) }
 	for f := range v.fields.All() {
 		if c, ok := f.Child(string(name)); ok {
 			out.fields |= tr.name(c)
-		} else if field.Lists.Has(f) && (!isName || len(spelt) > 1) {
+		} else if field.Lists.Has(f) && (!isName || len(keys) > 1) {
 			tr.readFields(1 << f)
 			out.elements |= 1 << f
 		}
@@ -212,6 +212,6 @@ func (tr *tracer) child(v value, key *ast.Term) value {
 			}
 		}
 	}
-	tr.spend(len(v.constants) + len(out.constants) + len(out.built))
+	tr.addWork(len(v.constants) + len(out.constants) + len(out.built))
 	return out
 }

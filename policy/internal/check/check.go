@@ -22,8 +22,8 @@ type Checker struct {
 	paths []string
 
 	compiler *ast.Compiler
-	// mismatches are the errors that only the input's schema brings out.
-	mismatches ast.Errors
+	// schemaErrors are the errors that only the input's schema brings out.
+	schemaErrors ast.Errors
 	// literals counts the strings that the rules spell out.
 	literals map[ast.String]int
 	// compared has each constant that a field is tested against, with nil for
@@ -34,9 +34,9 @@ type Checker struct {
 	analysis *analysis.Analysis
 	try      Try
 	budget   analysis.Budget
-	// reaches keeps the reach of each query, which many rules may share.
-	reaches map[analysis.QueryID]*reach
-	finder  *witness.Finder
+	// scopes keeps the reach of each query, which many rules may share.
+	scopes map[analysis.QueryID]*scope
+	finder *witness.Finder
 
 	errors, warnings []diag.Finding
 }
@@ -49,7 +49,7 @@ func New(set *source.Set, paths []string) *Checker {
 	return &Checker{
 		set: set, paths: paths, warnings: slices.Clone(set.Warnings), budget: analysis.Budget{Steps: trialSteps},
 		literals: map[ast.String]int{},
-		compared: map[*ast.Term]*badConstant{}, reaches: map[analysis.QueryID]*reach{},
+		compared: map[*ast.Term]*badConstant{}, scopes: map[analysis.QueryID]*scope{},
 	}
 }
 
@@ -61,7 +61,7 @@ func (c *Checker) Finish(result *analysis.Analysis, mentions *analysis.Mentions,
 	c.checkOptionInSegment()
 	c.checkSchema()
 	if len(c.errors) == 0 {
-		c.checkSomethingDecides()
+		c.checkHasDecidingRule()
 	}
 	if len(c.errors) > 0 {
 		return nil, diag.Join(c.errors)
@@ -70,7 +70,7 @@ func (c *Checker) Finish(result *analysis.Analysis, mentions *analysis.Mentions,
 	c.checkCollections(mentions.Collections)
 	c.checkDead()
 	c.checkSafety()
-	c.checkUnmeant()
+	c.checkWrongOption()
 	c.checkCache()
 	return diag.Capped(c.warnings), nil
 }
@@ -83,8 +83,8 @@ func (c *Checker) warn(at *ast.Location, format string, args ...any) {
 	c.report(false, diag.At(at, format, args...))
 }
 
-func (c *Checker) report(sure bool, f diag.Finding) {
-	if sure {
+func (c *Checker) report(isError bool, f diag.Finding) {
+	if isError {
 		c.errors = append(c.errors, f)
 	} else {
 		c.warnings = append(c.warnings, f)

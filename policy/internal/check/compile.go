@@ -36,7 +36,7 @@ func (c *Checker) Compile(hasData func([]string) (bool, error)) (*ast.Compiler, 
 	schemas.Put(ast.SchemaRootRef, util.MustUnmarshalJSON([]byte(schema.Input)))
 	if compile(schemas); c.compiler.Failed() {
 		// A rule beneath a "with" may have another input, and only the analysis can tell which are.
-		c.mismatches = c.compiler.Errors
+		c.schemaErrors = c.compiler.Errors
 		compile(nil)
 	}
 	for _, e := range c.compiler.Errors {
@@ -80,7 +80,7 @@ func (c *Checker) explain(e *ast.Error) diag.Finding {
 			candidates = append(candidates, rules.NameOf(r), m.Package.Path.String()+"."+rules.NameOf(r))
 		}
 	}
-	if near, ok := suggest.Slip(word, candidates); ok {
+	if near, ok := suggest.Typo(word, candidates); ok {
 		f.Text += didYouMean(near)
 	}
 	return f
@@ -88,10 +88,10 @@ func (c *Checker) explain(e *ast.Error) diag.Finding {
 
 // checkSchema reports the schema's errors, where no better message is at hand.
 func (c *Checker) checkSchema() {
-	for _, e := range c.mismatches {
+	for _, e := range c.schemaErrors {
 		f := diag.FromOPA(e)
-		told := slices.ContainsFunc(c.errors, func(other diag.Finding) bool { return other.File == f.File && other.Line == f.Line })
-		if r := analysis.RuleAt(c.compiler, e.Location); !told && !aboutOptionalParts(e) && r != nil && c.analysis.SeesInput(r) {
+		reported := slices.ContainsFunc(c.errors, func(other diag.Finding) bool { return other.File == f.File && other.Line == f.Line })
+		if r := analysis.RuleAt(c.compiler, e.Location); !reported && !aboutOptionalParts(e) && r != nil && c.analysis.SeesInput(r) {
 			f.Text = "does not fit the input's schema: " + f.Text
 			c.report(true, f)
 		}

@@ -31,7 +31,7 @@ type badConstant struct {
 func (c *Checker) noteComparison(test analysis.Comparison) {
 	for f := range test.Fields.All() {
 		words, how := f.Words(), test.How
-		if test.EitherSpelling && field.Numbers.Has(f) && how != analysis.Within && how != analysis.Around {
+		if test.NumberOrString && field.Numbers.Has(f) && how != analysis.InPrefix && how != analysis.PrefixOf {
 			how = analysis.KeyOf
 		}
 		for _, t := range test.Constants {
@@ -50,9 +50,9 @@ func fits(f field.Field, words []string, t *ast.Term, how analysis.Relation) boo
 	s, isString := t.Value.(ast.String)
 	text := string(s)
 	switch {
-	case how == analysis.Around:
+	case how == analysis.PrefixOf:
 		return !field.Addresses.Has(f)
-	case how == analysis.Within:
+	case how == analysis.InPrefix:
 		_, ok := classes.ParsePrefix(text)
 		return ok
 	case !isString:
@@ -99,27 +99,27 @@ func (c *Checker) checkConstants(tests []analysis.Comparison) {
 	for _, t := range terms[:min(len(terms), maxBadConstants)] {
 		m := c.compared[t]
 		text, _ := t.Value.(ast.String)
-		cause, evident := m.explain(string(text))
+		cause, certain := m.explain(string(text))
 		f := diag.At(m.at, "%v: %.80v %s", m.field, t, cause)
 		switch {
-		case m.how == analysis.Around:
+		case m.how == analysis.PrefixOf:
 			c.fail(m.at, "net.cidr_contains takes the prefix first, and then %v", m.field)
-		case m.how == analysis.Within && validates && !within(t.Location, m.at):
-		case !evident && (m.how == analysis.KeyOf || otherUses[text] > 0):
+		case m.how == analysis.InPrefix && validates && !withinLines(t.Location, m.at):
+		case !certain && (m.how == analysis.KeyOf || otherUses[text] > 0):
 			// An object may have other keys too, such as "default".
 		case t.Location != nil:
 			f.File, f.Line = t.Location.File, t.Location.Row
-			c.report(evident || within(t.Location, m.at), f)
+			c.report(certain || withinLines(t.Location, m.at), f)
 		default:
 			if place := c.inData(string(text)); place.File != "" {
 				f.File, f.Line, f.Text = place.File, place.Line, fmt.Sprintf("%s; it is used at %s:%d", f.Text, f.File, f.Line)
 			}
-			c.report(evident, f)
+			c.report(certain, f)
 		}
 	}
 }
 
-func within(inner, outer *ast.Location) bool {
+func withinLines(inner, outer *ast.Location) bool {
 	return inner != nil && outer != nil && inner.File == outer.File &&
 		inner.Row >= outer.Row && inner.Row <= outer.Row+bytes.Count(outer.Text, []byte("\n"))
 }
@@ -134,13 +134,13 @@ var aliases = map[string]tcpopt.Feature{
 var likeAnAddress = regexp.MustCompile(`^\s*(\d+\.\d|[0-9a-fA-F]*:[0-9a-fA-F]*:)`)
 
 // explain says why the text does not fit, and whether it is evidently meant to.
-func (m *badConstant) explain(text string) (cause string, evident bool) {
+func (m *badConstant) explain(text string) (cause string, certain bool) {
 	addr, notAddress := netip.ParseAddr(text)
 	_, isPrefix := classes.ParsePrefix(text)
 	switch words := m.field.Words(); {
-	case m.how == analysis.Within && notAddress == nil:
+	case m.how == analysis.InPrefix && notAddress == nil:
 		return "is not a prefix" + didYouMean(fmt.Sprintf("%s/%d", text, addr.BitLen())), true
-	case m.how == analysis.Within:
+	case m.how == analysis.InPrefix:
 		return `is not a prefix, such as "192.0.2.0/24"`, likeAnAddress.MatchString(text)
 	case field.Numbers.Has(m.field):
 		_, err := strconv.Atoi(text)
@@ -159,18 +159,18 @@ func (m *badConstant) explain(text string) (cause string, evident bool) {
 	return "is not an address", likeAnAddress.MatchString(text)
 }
 
-func (m *badConstant) explainWord(text string, words []string) (cause string, evident bool) {
+func (m *badConstant) explainWord(text string, words []string) (cause string, certain bool) {
 	text = strings.ToLower(strings.TrimSpace(text))
-	_, evident = suggest.Slip(text, words)
-	evident = evident || slices.Contains(words, text)
+	_, certain = suggest.Typo(text, words)
+	certain = certain || slices.Contains(words, text)
 	if !slices.Contains(words, tcpopt.MSS.String()) {
-		return "is no such value " + suggest.Hint(text, words), evident
+		return "is no such value " + suggest.Hint(text, words), certain
 	}
 	if feature, ok := aliases[text]; ok {
 		return "is no option's name" + didYouMean(feature.String()), true
 	}
 	if near, ok := suggest.Closest(text, words); ok && strings.ContainsAny(text, near) {
-		return "is no option's name" + didYouMean(near), evident
+		return "is no option's name" + didYouMean(near), certain
 	}
 	return "is no option's name; a bit of your own is named in the config's aggregated.bits, and any other option is \"unknown\"", false
 }

@@ -25,23 +25,23 @@ func (c *Checker) checkDead() {
 		}
 	}
 	// off has the switches, and the dead helpers, whose users need no warning of their own.
-	off := map[*analysis.Definition]bool{}
-	notASetting := func(s *analysis.Step, uses []analysis.Use) bool {
-		return !slices.ContainsFunc(uses, isSetting) && !slices.ContainsFunc(s.Reach(), func(d *analysis.Definition) bool { return off[d] })
+	disabled := map[*analysis.Definition]bool{}
+	notSetting := func(s *analysis.Step, uses []analysis.Use) bool {
+		return !slices.ContainsFunc(uses, isSetting) && !slices.ContainsFunc(s.UsedDefinitions(), func(d *analysis.Definition) bool { return disabled[d] })
 	}
 	for _, d := range c.analysis.Definitions {
-		if off[d] = isSwitch(d); off[d] || len(d.Rule.Head.Args) > 0 || !c.analysis.SeesInput(d.Rule) {
+		if disabled[d] = isToggle(d); disabled[d] || len(d.Rule.Head.Args) > 0 || !c.analysis.SeesInput(d.Rule) {
 			continue
 		}
-		conditions, _ := c.finder.Conditions(d, notASetting)
+		conditions, _ := c.finder.Conditions(d, notSetting)
 		conditions = slices.DeleteFunc(conditions, func(c witness.Condition) bool { return !usesInput(c.Uses) })
 		possible := func(pkg *rules.Package) bool { return c.finder.Find(pkg, conditions) != analysis.Refuted }
 		if len(conditions) == 0 || slices.ContainsFunc(packages[d], possible) {
 			continue
 		}
-		if off[d] = true; !hasFinding(c.warnings, d.Rule) {
-			clash, because := c.finder.Explain(packages[d][len(packages[d])-1], conditions)
-			c.warn(d.Rule.Location, "%s can never fire: %s", rules.NameOf(d.Rule), describeClash(clash, because))
+		if disabled[d] = true; !hasFinding(c.warnings, d.Rule) {
+			conflict, because := c.finder.Explain(packages[d][len(packages[d])-1], conditions)
+			c.warn(d.Rule.Location, "%s can never fire: %s", rules.NameOf(d.Rule), describeConflict(conflict, because))
 		}
 	}
 }
@@ -55,9 +55,9 @@ func usesInput(uses []analysis.Use) bool {
 	return slices.ContainsFunc(uses, func(u analysis.Use) bool { return u.Fields != 0 })
 }
 
-// isSwitch reports a definition such as "enabled := false" or "blocked := set()",
+// isToggle reports a definition such as "enabled := false" or "blocked := set()",
 // or one with a condition such as mode == "strict", which no input has a part in.
-func isSwitch(d *analysis.Definition) bool {
+func isToggle(d *analysis.Definition) bool {
 	if len(d.Body) == 1 && d.Body[0].Expr.Equal(ast.NewExpr(ast.BooleanTerm(true))) {
 		head := d.Rule.Head.Value
 		if head == nil {
@@ -80,11 +80,11 @@ func hasFinding(findings []diag.Finding, r *ast.Rule) bool {
 	return slices.ContainsFunc(findings, func(f diag.Finding) bool { return f.File == r.Location.File && f.Line >= first && f.Line <= last })
 }
 
-func describeClash(clash []witness.Condition, because []string) string {
+func describeConflict(conflict []witness.Condition, because []string) string {
 	var quoted []string
 	var fields field.Set
 	alternatives := len(because) == 0
-	for _, c := range clash {
+	for _, c := range conflict {
 		quoted, fields = append(quoted, quote(c.Expr)), fields|c.Fields
 		alternatives = alternatives && !c.Expr.Negated && !slices.ContainsFunc(c.Uses, func(u analysis.Use) bool { return u.How == analysis.Ordered })
 	}
@@ -95,11 +95,11 @@ func describeClash(clash []witness.Condition, because []string) string {
 	switch f, one := fields.Only(); {
 	case len(because) > 0:
 		return text + ": " + strings.Join(because, ", and ")
-	case one && len(clash) > 1 && alternatives:
+	case one && len(conflict) > 1 && alternatives:
 		return text + `; a rule needs all of its lines, so for "or" use "in" with a set, or write two rules`
-	case one && len(clash) == 1 && field.Numbers.Has(f):
+	case one && len(conflict) == 1 && field.Numbers.Has(f):
 		return fmt.Sprintf("%s: %v is %s", text, f, describeRange(f))
-	case one && len(clash) == 1 && field.Lists.Has(f):
+	case one && len(conflict) == 1 && field.Lists.Has(f):
 		return fmt.Sprintf("%s: %v is a sorted array of names", text, f)
 	}
 	return text

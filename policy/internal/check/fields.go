@@ -51,7 +51,7 @@ func fieldHint(parent field.Field, key string) string {
 		keys = append(keys, f.Key())
 	}
 	for f := range field.Input.Leaves().All() {
-		if _, near := suggest.Slip(key, keys); f.Key() == key && !near {
+		if _, near := suggest.Typo(key, keys); f.Key() == key && !near {
 			return didYouMean(f.String())
 		}
 	}
@@ -77,7 +77,7 @@ func (c *Checker) checkOptionInSegment() {
 // on purpose, so only a misspelt rule or package is an error.
 func (c *Checker) checkMissing(m analysis.Missing) {
 	last, _ := m.Path[len(m.Path)-1].Value.(ast.String)
-	if near, ok := suggest.Slip(string(last), m.Rules); ok {
+	if near, ok := suggest.Typo(string(last), m.Rules); ok {
 		c.fail(m.At, "%v: no such rule or package%s", m.Path, didYouMean(near))
 	} else if !m.Optional && m.Rules != nil {
 		c.warn(m.At, "%v: no such rule or data, so this is never true; is a file missing?", m.Path)
@@ -99,15 +99,15 @@ func (c *Checker) checkAbsent(all []analysis.Absent) {
 			other, ok := t.Value.(ast.String)
 			if pair := [2]ast.String{a.Key, other}; ok && c.literals[other] == 0 && !tried[pair] {
 				tried[pair] = true
-				if _, near := suggest.Slip(string(other), []string{string(a.Key)}); near {
-					c.warn(a.At, "the data has no %v here, but it has %v%s", a.Key, other, where(c.inData(string(other))))
+				if _, near := suggest.Typo(string(other), []string{string(a.Key)}); near {
+					c.warn(a.At, "the data has no %v here, but it has %v%s", a.Key, other, placeSuffix(c.inData(string(other))))
 				}
 			}
 		}
 	}
 }
 
-func where(f diag.Finding) string {
+func placeSuffix(f diag.Finding) string {
 	if f.File == "" {
 		return ""
 	}

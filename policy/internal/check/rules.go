@@ -43,15 +43,15 @@ var synonyms = map[string]string{
 	"remove": rules.Strip, "clear": rules.Strip, "clamp": rules.Rewrite, "warn": rules.Log, "alert": rules.Log,
 }
 
-// meant returns the rule that decides which a name stands for, if any.
-func meant(name string) (string, bool) {
+// intendedRule returns the rule that decides which a name stands for, if any.
+func intendedRule(name string) (string, bool) {
 	if slices.Contains(rules.Names, name) {
 		return name, true
 	}
 	if rule, ok := synonyms[name]; ok {
 		return rule, true
 	}
-	return suggest.Slip(name, rules.Names)
+	return suggest.Typo(name, rules.Names)
 }
 
 // checkUnused finds the rules that look as if they decide, but are never asked.
@@ -61,7 +61,7 @@ func (c *Checker) checkUnused() {
 			continue
 		}
 		name, pkg, isSet := rules.NameOf(r), rules.PackageOf(r.Module), r.Head.RuleKind() == ast.MultiValue
-		rule, decides := meant(name)
+		rule, decides := intendedRule(name)
 		switch {
 		case pkg == nil && decides:
 			c.checkPackage(r, isSet)
@@ -90,10 +90,10 @@ func readsInput(r *ast.Rule) (found bool) {
 // checkPackage reports the package of an unused rule that would decide elsewhere.
 func (c *Checker) checkPackage(r *ast.Rule, isSet bool) {
 	name, rule := strings.TrimPrefix(r.Module.Package.Path.String(), "data."), rules.NameOf(r)
-	near, misspelt := suggest.Slip(name, []string{rules.Option.Name, rules.Segment.Name})
+	near, misspelt := suggest.Typo(name, []string{rules.Option.Name, rules.Segment.Name})
 	for _, pkg := range rules.Packages {
 		last := strings.TrimPrefix(pkg.Name, "aggfw.")
-		if _, ok := suggest.Slip(name, []string{last}); ok || slices.Contains(strings.Split(name, "."), last) {
+		if _, ok := suggest.Typo(name, []string{last}); ok || slices.Contains(strings.Split(name, "."), last) {
 			near, misspelt = pkg.Name, true
 		}
 	}
@@ -107,7 +107,7 @@ func (c *Checker) checkPackage(r *ast.Rule, isSet bool) {
 	}
 }
 
-func (c *Checker) checkSomethingDecides() {
+func (c *Checker) checkHasDecidingRule() {
 	asked := slices.ContainsFunc(slices.Collect(maps.Values(c.set.Modules)), func(m *ast.Module) bool { return rules.PackageOf(m) != nil })
 	switch {
 	case len(c.analysis.Roots) > 0:

@@ -15,8 +15,8 @@ import (
 // it warnings go unsaid.
 const trialSteps = 1_000_000
 
-// A reach is where a rule may fire: the names, for each phase and each form.
-type reach struct {
+// A scope is where a rule may fire: the names, for each phase and each form.
+type scope struct {
 	phases [tcpopt.PhaseACK + 1]tcpopt.Set
 	forms  [tcpopt.NumForms]tcpopt.Set
 	names  tcpopt.Set
@@ -24,21 +24,21 @@ type reach struct {
 	subtypes [tcpopt.PhaseACK + 1][tcpopt.UnknownSubtype + 1]bool
 }
 
-var moments = []field.Situation{
+var phasesAndSenders = []field.Situation{
 	{Phase: tcpopt.PhaseSYN, From: tcpopt.Client}, {Phase: tcpopt.PhaseSYNACK, From: tcpopt.Server},
 	{Phase: tcpopt.PhaseACK, From: tcpopt.Client}, {Phase: tcpopt.PhaseACK, From: tcpopt.Server},
 }
 
-func (c *Checker) reachOf(conditions analysis.Conditions) (r reach, known bool) {
+func (c *Checker) scopeOf(conditions analysis.Conditions) (r scope, known bool) {
 	if len(conditions.Query) == 0 {
 		return r, false
 	}
-	if earlier := c.reaches[analysis.IDOf(conditions.Query)]; earlier != nil {
+	if earlier := c.scopes[analysis.IDOf(conditions.Query)]; earlier != nil {
 		return *earlier, true
 	}
 	outcomes := map[field.Situation]analysis.Outcome{}
 	for s := range situations {
-		seen := project(s, conditions.Reads)
+		seen := onlyFieldsRead(s, conditions.Reads)
 		if _, tried := outcomes[seen]; !tried {
 			outcomes[seen] = c.try(seen, conditions.Query, &c.budget)
 		}
@@ -50,13 +50,13 @@ func (c *Checker) reachOf(conditions analysis.Conditions) (r reach, known bool) 
 		case analysis.Refuted:
 		}
 	}
-	c.reaches[analysis.IDOf(conditions.Query)] = &r
+	c.scopes[analysis.IDOf(conditions.Query)] = &r
 	return r, true
 }
 
 // situations yields every situation of an option.
 func situations(yield func(field.Situation) bool) {
-	for _, s := range moments {
+	for _, s := range phasesAndSenders {
 		for _, s.Form = range schemes.Forms() {
 			for s.Name = range tcpopt.Features().All() {
 				last := tcpopt.MPCapable
@@ -73,7 +73,7 @@ func situations(yield func(field.Situation) bool) {
 	}
 }
 
-func (r *reach) add(s field.Situation) {
+func (r *scope) add(s field.Situation) {
 	r.names.Add(s.Name)
 	r.phases[s.Phase].Add(s.Name)
 	r.forms[s.Form].Add(s.Name)
@@ -85,12 +85,12 @@ func (r *reach) add(s field.Situation) {
 // CanFire reports whether a rule of package aggfw.option may fire at all. Its
 // data may have turned it off.
 func (c *Checker) CanFire(d *analysis.Definition) bool {
-	r, known := c.reachOf(d.Conditions)
+	r, known := c.scopeOf(d.Conditions)
 	return !known || r.names != 0
 }
 
-// project clears what is not read, so that situations which look alike are tried once.
-func project(s field.Situation, reads field.Set) (out field.Situation) {
+// onlyFieldsRead clears what is not read, so that situations which look alike are tried once.
+func onlyFieldsRead(s field.Situation, reads field.Set) (out field.Situation) {
 	if reads.Has(field.Phase) {
 		out.Phase = s.Phase
 	}
@@ -109,16 +109,16 @@ func project(s field.Situation, reads field.Set) (out field.Situation) {
 	return out
 }
 
-// named returns the options that the rule singles out. One that is aimed at all
+// singledOut returns the options that the rule singles out. One that is aimed at all
 // but some, as an allow-list is, counts on the safety rules and names none.
-func (r *reach) named() tcpopt.Set {
+func (r *scope) singledOut() tcpopt.Set {
 	if len(r.names.Names()) > len(tcpopt.Features().Names())/2 {
 		return 0
 	}
 	return r.names
 }
 
-func (r *reach) onlyBits() bool {
+func (r *scope) onlyBits() bool {
 	others := r.forms
 	others[tcpopt.Bit] = 0
 	return others == [tcpopt.NumForms]tcpopt.Set{}
@@ -133,15 +133,15 @@ func (c *Checker) checkSafety() {
 		if rule == rules.Drop || rule == rules.Reject || rule == rules.Log || d.Conditions.Reads == 0 {
 			continue
 		}
-		if r, known := c.reachOf(d.Conditions); known && r.names != 0 {
+		if r, known := c.scopeOf(d.Conditions); known && r.names != 0 {
 			edits = append(edits, edit{d, r})
-			turnedOff |= when(rule == rules.Strip, r.phases[tcpopt.PhaseSYN])
+			turnedOff |= namesIf(rule == rules.Strip, r.phases[tcpopt.PhaseSYN])
 		}
 	}
 	for _, e := range edits {
 		rule := rules.NameOf(e.Rule)
 		for _, f := range c.refusals(&e, turnedOff) {
-			if what := strings.Join(f.names.Names(), ", "); f.names != 0 && f.names&^e.named() == 0 {
+			if what := strings.Join(f.names.Names(), ", "); f.names != 0 && f.names&^e.singledOut() == 0 {
 				c.warn(e.Rule.Location, "%s of %s would be refused: %s", rule, what, f.cause)
 			} else if f.names != 0 {
 				c.warn(e.Rule.Location, "%s would be refused: %s", rule, f.cause)
@@ -153,7 +153,7 @@ func (c *Checker) checkSafety() {
 // An edit is a definition of a rule that changes options.
 type edit struct {
 	*analysis.Definition
-	reach
+	scope
 }
 
 type refusal struct {
@@ -161,7 +161,7 @@ type refusal struct {
 	cause string
 }
 
-func when(condition bool, names tcpopt.Set) tcpopt.Set {
+func namesIf(condition bool, names tcpopt.Set) tcpopt.Set {
 	if condition {
 		return names
 	}
@@ -171,17 +171,17 @@ func when(condition bool, names tcpopt.Set) tcpopt.Set {
 // refusals returns what would be refused of an edit, in a policy that may strip
 // the features in turnedOff from a SYN.
 func (c *Checker) refusals(e *edit, turnedOff tcpopt.Set) []refusal {
-	signature := refusal{e.named() & tcpopt.Signatures, "a signature is never edited; drop or reject the segment instead"}
-	notSYN := refusal{when(e.phases[tcpopt.PhaseSYN] == 0, e.names), "translation is chosen in the SYN"}
+	signature := refusal{e.singledOut() & tcpopt.Signatures, "a signature is never edited; drop or reject the segment instead"}
+	notSYN := refusal{namesIf(e.phases[tcpopt.PhaseSYN] == 0, e.names), "translation is chosen in the SYN"}
 	switch rules.NameOf(e.Rule) {
 	case rules.Strip:
 		return append(e.stripRefusals(turnedOff), signature)
 	case rules.Rewrite:
 		return append(e.rewriteRefusals(c.members[e.Rule]), signature)
 	case rules.Expand:
-		return []refusal{notSYN, {when(e.forms[tcpopt.Bit] == 0, e.names), `only an option whose form is "bit" can be expanded`}}
+		return []refusal{notSYN, {namesIf(e.forms[tcpopt.Bit] == 0, e.names), `only an option whose form is "bit" can be expanded`}}
 	default:
-		return []refusal{signature, notSYN, {when(e.forms[tcpopt.Plain] == 0, e.names), `only an option whose form is "plain" can be aggregated`}}
+		return []refusal{signature, notSYN, {namesIf(e.forms[tcpopt.Plain] == 0, e.names), `only an option whose form is "plain" can be aggregated`}}
 	}
 }
 
@@ -191,17 +191,17 @@ func (e *edit) stripRefusals(turnedOff tcpopt.Set) (found []refusal) {
 		return nil // what a rule does about an unoffered option is allowed after the SYN
 	}
 	unnamed := reads&(1<<field.Name|field.Optional) == 0
-	late := (e.named() | when(unnamed, e.names)) &^ e.phases[tcpopt.PhaseSYN]
-	mustAgree := late & (tcpopt.MustAgree | when(e.onlyBits(), e.names))
+	late := (e.singledOut() | namesIf(unnamed, e.names)) &^ e.phases[tcpopt.PhaseSYN]
+	mustAgree := late & (tcpopt.MustAgree | namesIf(e.onlyBits(), e.names))
 	var kept tcpopt.Set
-	for f := range e.named().All() {
+	for f := range e.singledOut().All() {
 		switch t := tcpopt.ToleranceOf(f, tcpopt.MPCapable); {
 		case f == tcpopt.MPTCP:
-			kept |= when(e.stripsKeptSubtype(), 1<<f)
+			kept |= namesIf(e.stripsKeptSubtype(), 1<<f)
 		case t.Offers != 0 && !t.Offers.Has(f):
 			mustAgree &^= 1 << f
 			offers := strings.Join(t.Offers.Names(), " and ")
-			found = append(found, refusal{when(t.Offers&turnedOff == 0, 1<<f), "the connection relies on it; strip " + offers + " from the SYN"})
+			found = append(found, refusal{namesIf(t.Offers&turnedOff == 0, 1<<f), "the connection relies on it; strip " + offers + " from the SYN"})
 		case t.Strip == tcpopt.StripFromHandshake:
 			kept |= late & (1 << f) &^ e.phases[tcpopt.PhaseSYNACK]
 		}
@@ -213,14 +213,14 @@ func (e *edit) stripRefusals(turnedOff tcpopt.Set) (found []refusal) {
 
 // stripsKeptSubtype reports whether a strip rule reaches a later MPTCP option that
 // must stay, and not the handshake that would have spared it that.
-func (r *reach) stripsKeptSubtype() bool {
+func (r *scope) stripsKeptSubtype() bool {
 	for s := range tcpopt.UnknownSubtype + 1 {
-		t, opener := tcpopt.ToleranceOf(tcpopt.MPTCP, s), s
+		t, negotiatedBy := tcpopt.ToleranceOf(tcpopt.MPTCP, s), s
 		if t.Late {
-			opener = tcpopt.MPCapable
+			negotiatedBy = tcpopt.MPCapable
 		}
-		spared := r.subtypes[tcpopt.PhaseSYN][opener] || r.subtypes[tcpopt.PhaseSYNACK][opener]
-		if r.subtypes[tcpopt.PhaseACK][s] && t.Strip != tcpopt.StripAnywhere && !spared {
+		strippedInHandshake := r.subtypes[tcpopt.PhaseSYN][negotiatedBy] || r.subtypes[tcpopt.PhaseSYNACK][negotiatedBy]
+		if r.subtypes[tcpopt.PhaseACK][s] && t.Strip != tcpopt.StripAnywhere && !strippedInHandshake {
 			return true
 		}
 	}
@@ -228,24 +228,24 @@ func (r *reach) stripsKeptSubtype() bool {
 }
 
 func (e *edit) rewriteRefusals(m analysis.Member) []refusal {
-	fixed := when(e.onlyBits(), e.names)
-	for f := range (e.named() &^ tcpopt.Signatures).All() {
-		fixed |= when(!tcpopt.ToleranceOf(f, tcpopt.MPCapable).Rewrite, 1<<f)
+	fixed := namesIf(e.onlyBits(), e.names)
+	for f := range (e.singledOut() &^ tcpopt.Signatures).All() {
+		fixed |= namesIf(!tcpopt.ToleranceOf(f, tcpopt.MPCapable).Rewrite, 1<<f)
 	}
 	value, zero := givesValue(m)
-	valueless := when(value, e.named()&^tcpopt.Signatures&^tcpopt.SetOf(tcpopt.MSS, tcpopt.WindowScale, tcpopt.UserTimeout))
+	valueless := namesIf(value, e.singledOut()&^tcpopt.Signatures&^tcpopt.SetOf(tcpopt.MSS, tcpopt.WindowScale, tcpopt.UserTimeout))
 	const noValue = "only mss and user_timeout have a value"
 	return []refusal{
 		{fixed &^ valueless, "both ends must see the same value"},
 		{fixed & valueless, "both ends must see the same bytes, and " + noValue + " to change"},
 		{valueless &^ fixed, noValue + `; give {"data": "hex"}`},
-		{when(zero, e.names), "the value cannot be 0"},
-		{when(!e.anyEditable(), e.names&^fixed), "inner options are TCP data, which is never edited; reject the segment instead"},
+		{namesIf(zero, e.names), "the value cannot be 0"},
+		{namesIf(!e.anyEditable(), e.names&^fixed), "inner options are TCP data, which is never edited; reject the segment instead"},
 	}
 }
 
 // anyEditable reports whether the rule may fire for an option whose bytes can change.
-func (r *reach) anyEditable() bool {
+func (r *scope) anyEditable() bool {
 	return slices.ContainsFunc(schemes.Forms(), func(f tcpopt.Form) bool { return r.forms[f] != 0 && schemes.AreaOf(f).Editable() })
 }
 

@@ -26,7 +26,7 @@ func (c *Checker) checkImpossible(tests []analysis.Comparison) {
 			for _, t := range test.Constants {
 				cause := ""
 				if test.How == analysis.Equal || test.How == analysis.Among {
-					cause = impossible(f, t, patterns && !within(t.Location, test.At))
+					cause = impossible(f, t, patterns && !withinLines(t.Location, test.At))
 				}
 				if cause == "" {
 					fit[t] = true
@@ -105,7 +105,7 @@ func (c *Checker) checkCollections(all []analysis.Collection) {
 	}
 	possible := map[*ast.Location]bool{}
 	for _, use := range all {
-		possible[use.At] = possible[use.At] || use.Possible
+		possible[use.At] = possible[use.At] || use.MayBeCollection
 	}
 	for _, use := range all {
 		f, isField := use.ScalarField.Only()
@@ -116,12 +116,12 @@ func (c *Checker) checkCollections(all []analysis.Collection) {
 		case isField:
 			c.warn(use.At, `%v is a string, and nothing is ever "in" one: use == or contains(%[1]v, ...)`, f)
 		case t != nil && t.Value != ast.String("") && !c.fitsAField(t):
-			c.warnOfConstant(t, diag.At(use.At, "%.80v is no list, so nothing is ever in it: %s", t, insteadOfIn(t, use.Sought)))
+			c.warnOfConstant(t, diag.At(use.At, "%.80v is no list, so nothing is ever in it: %s", t, suggestionForIn(t, use.SearchedFor)))
 		}
 	}
 }
 
-func insteadOfIn(t *ast.Term, sought field.Set) string {
+func suggestionForIn(t *ast.Term, sought field.Set) string {
 	text, _ := t.Value.(ast.String)
 	f, one := sought.Only()
 	if _, isPrefix := classes.ParsePrefix(string(text)); isPrefix && one && field.Addresses.Has(f) {

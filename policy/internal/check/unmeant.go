@@ -13,8 +13,8 @@ import (
 	"aggfw/policy/internal/witness"
 )
 
-// An aim is what a rule of package aggfw.option asks of an option.
-type aim struct {
+// An optionRule is what a rule of package aggfw.option asks of an option.
+type optionRule struct {
 	finder     *witness.Finder
 	rule       string
 	conditions []witness.Condition
@@ -25,18 +25,18 @@ type aim struct {
 	computes bool
 }
 
-// checkUnmeant warns of the rules that fire on other options than they plainly mean.
-func (c *Checker) checkUnmeant() {
+// checkWrongOption warns of the rules that fire on other options than they plainly mean.
+func (c *Checker) checkWrongOption() {
 	for _, d := range c.analysis.Roots[rules.Option] {
 		conditions, others := c.finder.Conditions(d, quickToTry)
 		if others&field.OfOption&^(1<<field.Value) != 0 {
 			continue // it may pick its options in a way that is not followed
 		}
-		a := aim{finder: c.finder, rule: rules.NameOf(d.Rule), conditions: conditions, computes: others.Has(field.Value)}
+		a := optionRule{finder: c.finder, rule: rules.NameOf(d.Rule), conditions: conditions, computes: others.Has(field.Value)}
 		for _, condition := range conditions {
 			a.uses, a.fields = append(a.uses, condition.Uses...), a.fields|condition.Fields
 		}
-		mistakes := []func() string{a.valueOfAnyOption, a.partOfAnyOption, a.neighbours, a.sackInHandshake}
+		mistakes := []func() string{a.valueOfAnyOption, a.partOfAnyOption, a.editsEveryOption, a.sackInHandshake}
 		if a.computes {
 			mistakes = []func() string{a.computesWithAnyValue}
 		}
@@ -58,12 +58,12 @@ func quickToTry(_ *analysis.Step, uses []analysis.Use) bool {
 	return prefixes < many
 }
 
-func (a aim) find(facts ...witness.Fact) analysis.Outcome {
+func (a optionRule) find(facts ...witness.Fact) analysis.Outcome {
 	return a.finder.Find(rules.Option, a.conditions, facts...)
 }
 
 // constants returns what the rule tests a field against.
-func (a aim) constants(f field.Field) (all []*ast.Term) {
+func (a optionRule) constants(f field.Field) (all []*ast.Term) {
 	for _, u := range a.uses {
 		if u.Fields.Has(f) {
 			all = append(all, u.Constants...)
@@ -73,7 +73,7 @@ func (a aim) constants(f field.Field) (all []*ast.Term) {
 }
 
 // names reports whether the rule spells out an option's name or kind.
-func (a aim) names(name string) bool {
+func (a optionRule) names(name string) bool {
 	feature, _ := tcpopt.Named(name)
 	kinds, _ := tcpopt.Registered(feature)
 	return slices.ContainsFunc(a.constants(field.Name), ast.StringTerm(name).Equal) ||
@@ -81,11 +81,11 @@ func (a aim) names(name string) bool {
 }
 
 func hasValue(has bool) witness.Fact {
-	return witness.Fact{Brings: 1 << field.Value, Holds: func(in *witness.Input) bool { return in.Has(field.Value) == has }}
+	return witness.Fact{AlsoNeeds: 1 << field.Value, Holds: func(in *witness.Input) bool { return in.Has(field.Value) == has }}
 }
 
 // valueOfAnyOption finds "input.option.value < 536", which every window shift is.
-func (a aim) valueOfAnyOption() string {
+func (a optionRule) valueOfAnyOption() string {
 	if len(a.constants(field.Value)) == 0 {
 		return ""
 	}
@@ -101,7 +101,7 @@ func (a aim) valueOfAnyOption() string {
 
 // computesWithAnyValue finds "input.option.value > input.path_mss" in a rule that
 // asks nothing else of the option. To log every value is no mistake.
-func (a aim) computesWithAnyValue() string {
+func (a optionRule) computesWithAnyValue() string {
 	if a.rule == rules.Log || a.fields&field.OfOption&^(1<<field.Value) != 0 {
 		return ""
 	}
@@ -121,7 +121,7 @@ func onValuesOf(names []string) string {
 }
 
 // partOfAnyOption finds a test of what means nothing without the option that it is a part of.
-func (a aim) partOfAnyOption() string {
+func (a optionRule) partOfAnyOption() string {
 	const identifying field.Set = 1<<field.Name | 1<<field.Kind | 1<<field.ExID | 1<<field.Subtype | 1<<field.Group
 	// Longer data is unlikely to turn up in another option by chance.
 	short := func(t *ast.Term) bool { text, _ := t.Value.(ast.String); return len(text) <= len("0101") }
@@ -139,10 +139,10 @@ func (a aim) partOfAnyOption() string {
 	return text
 }
 
-// neighbours finds an edit that asks what the segment has, but not which option this is.
-func (a aim) neighbours() string {
+// editsEveryOption finds an edit that asks what the segment has, but not which option this is.
+func (a optionRule) editsEveryOption() string {
 	looksFor := slices.ContainsFunc(a.uses, func(u analysis.Use) bool { return u.Fields.Has(field.Options) && u.How == analysis.Has })
-	empty := witness.Fact{Brings: 1 << field.Options, Holds: func(in *witness.Input) bool { return len(in.List(field.Options)) == 0 }}
+	empty := witness.Fact{AlsoNeeds: 1 << field.Options, Holds: func(in *witness.Input) bool { return len(in.List(field.Options)) == 0 }}
 	if a.rule != rules.Strip && a.rule != rules.Rewrite || a.fields&field.OfOption != 0 || !looksFor ||
 		a.find() != analysis.Holds || a.find(empty) != analysis.Refuted {
 		return ""
@@ -151,7 +151,7 @@ func (a aim) neighbours() string {
 }
 
 // sackInHandshake finds the blocks of SACK taken for its offer.
-func (a aim) sackInHandshake() string {
+func (a optionRule) sackInHandshake() string {
 	sack := witness.Is(field.Name, tcpopt.SACK.String())
 	if a.rule != rules.Strip || !a.names(tcpopt.SACK.String()) || a.find(sack, witness.Is(field.Form, tcpopt.Plain.String())) != analysis.Holds ||
 		a.find(witness.Ordinary(rules.Option)...) != analysis.Refuted {

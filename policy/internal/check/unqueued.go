@@ -45,10 +45,10 @@ func Unqueued(a *analysis.Analysis, try witness.Try, q Queued) (found []diag.Fin
 			var cause string
 			switch {
 			case len(conditions) == 0:
-			case q.Hooks != nil && find(witness.Hooked(*q.Hooks)...) == analysis.Refuted && find() != analysis.Refuted:
+			case q.Hooks != nil && find(witness.PassesHooks(*q.Hooks)...) == analysis.Refuted && find() != analysis.Refuted:
 				cause = `no segment from the config's hooks has such interfaces; only the gateway's own end has the iface ""`
 			case !seesAll && !aboutAScheme(conditions) && find(inspected...) == analysis.Refuted && find(ordinary...) != analysis.Refuted:
-				cause = "it needs a segment after the handshake, and an ordinary connection's are not queued; " + howToQueue(pkg, conditions)
+				cause = "it needs a segment after the handshake, and an ordinary connection's are not queued; " + queueingAdvice(pkg, conditions)
 			}
 			if cause != "" {
 				found = append(found, diag.At(d.Rule.Location, "%s can never fire: %s", rules.NameOf(d.Rule), cause))
@@ -78,7 +78,7 @@ func constantsOf(conditions []witness.Condition, fields field.Set) (all []*ast.T
 	return all
 }
 
-func howToQueue(pkg *rules.Package, conditions []witness.Condition) string {
+func queueingAdvice(pkg *rules.Package, conditions []witness.Condition) string {
 	var kinds []string
 	for _, t := range constantsOf(conditions, 1<<field.Name|1<<field.Options|1<<field.Kind|1<<field.Subtype) {
 		word, isWord := t.Value.(ast.String)

@@ -14,14 +14,14 @@ import (
 	"aggfw/policy/internal/rules"
 )
 
-// A watcher follows OPA's partial evaluation, with an unknown input, and notes the
+// A suspectTracer follows OPA's partial evaluation, with an unknown input, and notes the
 // suspects that get to their places. The result of that evaluation would not do:
 // it leaves out whatever has a type error.
-type watcher struct {
+type suspectTracer struct {
 	compiler *ast.Compiler
 	suspects []suspect
-	// arrived has a flag for each suspect.
-	arrived []bool
+	// reached has a flag for each suspect.
+	reached []bool
 	// root is the definition being evaluated, and member the expression that ends its query.
 	root   *ast.Rule
 	member *ast.Expr
@@ -32,8 +32,8 @@ type watcher struct {
 const maxSteps = 2_000_000
 
 // confirm returns the suspects that get to their places in a rule that decides.
-func confirm(p Policy, suspects []suspect) (sure []suspect) {
-	w := &watcher{compiler: p.Compiler, suspects: suspects, arrived: make([]bool, len(suspects))}
+func confirm(p Policy, suspects []suspect) (confirmed []suspect) {
+	t := &suspectTracer{compiler: p.Compiler, suspects: suspects, reached: make([]bool, len(suspects))}
 	store := inmem.NewFromASTObject(p.Data)
 	suspected := func(d *analysis.Definition) bool {
 		return slices.ContainsFunc(suspects, func(s suspect) bool { return s.rule == d.Rule })
@@ -41,54 +41,54 @@ func confirm(p Policy, suspects []suspect) (sure []suspect) {
 	for _, pkg := range rules.Packages {
 		for _, root := range p.Analysis.Roots[pkg] {
 			if slices.ContainsFunc(analysis.NewPlan([]*analysis.Definition{root}).Live, suspected) {
-				w.evaluate(store, root.Rule)
+				t.evaluate(store, root.Rule)
 			}
 		}
 	}
 	for i, s := range suspects {
-		if w.arrived[i] {
-			sure = append(sure, s)
+		if t.reached[i] {
+			confirmed = append(confirmed, s)
 		}
 	}
-	return sure
+	return confirmed
 }
 
-func (w *watcher) evaluate(store storage.Store, root *ast.Rule) {
-	w.root, w.member = root, ast.Equality.Expr(ast.VarTerm("member"), root.Head.Key)
+func (t *suspectTracer) evaluate(store storage.Store, root *ast.Rule) {
+	t.root, t.member = root, ast.Equality.Expr(ast.VarTerm("member"), root.Head.Key)
 	query := root.Body.Copy()
-	query.Append(w.member)
+	query.Append(t.member)
 	ctx := context.Background()
 	// An error only ends the search early.
 	_ = storage.Txn(ctx, store, storage.TransactionParams{}, func(txn storage.Transaction) error {
-		_, _, err := topdown.NewQuery(query).WithCompiler(w.compiler).WithStore(store).WithTransaction(txn).
+		_, _, err := topdown.NewQuery(query).WithCompiler(t.compiler).WithStore(store).WithTransaction(txn).
 			WithUnknowns([]*ast.Term{ast.NewTerm(ast.InputRootRef)}).WithPartialNamespace("partial").
-			WithCancel(w).WithQueryTracer(w).WithMetrics(metrics.NoOp()).PartialRun(ctx)
+			WithCancel(t).WithQueryTracer(t).WithMetrics(metrics.NoOp()).PartialRun(ctx)
 		return err
 	})
 }
 
 // Cancel and Cancelled count OPA's steps, as a topdown.Cancel.
-func (w *watcher) Cancel() { w.steps = maxSteps }
+func (t *suspectTracer) Cancel() { t.steps = maxSteps }
 
-func (w *watcher) Cancelled() bool { w.steps++; return w.steps > maxSteps }
+func (t *suspectTracer) Cancelled() bool { t.steps++; return t.steps > maxSteps }
 
 // Enabled, Config and TraceEvent make a topdown.QueryTracer.
-func (*watcher) Enabled() bool { return true }
+func (*suspectTracer) Enabled() bool { return true }
 
-func (*watcher) Config() topdown.TraceConfig { return topdown.TraceConfig{} }
+func (*suspectTracer) Config() topdown.TraceConfig { return topdown.TraceConfig{} }
 
-func (w *watcher) TraceEvent(e topdown.Event) {
+func (t *suspectTracer) TraceEvent(e topdown.Event) {
 	expr, ok := e.Node.(*ast.Expr)
 	if !ok || e.Op != topdown.EvalOp || !expr.IsCall() {
 		return
 	}
-	for i, s := range w.suspects {
+	for i, s := range t.suspects {
 		switch {
-		case w.arrived[i]:
-		case expr == w.member:
-			w.arrived[i] = s.builtin == "" && s.rule == w.root && isOrHolds(e.Plug(w.root.Head.Key), s.value)
+		case t.reached[i]:
+		case expr == t.member:
+			t.reached[i] = s.builtin == "" && s.rule == t.root && isOrHolds(e.Plug(t.root.Head.Key), s.value)
 		case s.builtin != "" && expr.Location.Compare(s.at) == 0 && s.operand < len(expr.Operands()) && expr.Operator().String() == s.builtin:
-			w.arrived[i] = e.Plug(expr.Operand(s.operand)).Equal(s.value)
+			t.reached[i] = e.Plug(expr.Operand(s.operand)).Equal(s.value)
 		}
 	}
 }

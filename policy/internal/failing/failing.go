@@ -54,10 +54,10 @@ func Check(p Policy) (warnings []diag.Finding, _ error) {
 	}
 	// Rules that spell a word out give it a meaning, as covers("any") does, and OPA may
 	// never try the function's other definitions on it.
-	spelt := speltIn(p.Set)
+	literals := literalsIn(p.Set)
 	suspects = slices.DeleteFunc(suspects, func(s suspect) bool {
 		word, ok := s.value.Value.(ast.String)
-		return ok && spelt[string(word)]
+		return ok && literals[string(word)]
 	})
 	var errors []diag.Finding
 	paths := pathsOf(p.Data, suspects)
@@ -65,11 +65,11 @@ func Check(p Policy) (warnings []diag.Finding, _ error) {
 		if len(paths[s.value]) == 0 {
 			continue
 		}
-		path := likeliest(paths[s.value], spelt)
+		path := likeliestPath(paths[s.value], literals)
 		at := p.Set.Places().At(path).Value()
 		f := diag.Finding{File: at.File, Line: at.Line, Text: fmt.Sprintf("data.%s: %.80v makes the rule at %s:%d fail: %.200s",
 			strings.Join(path, "."), s.value, s.at.File, s.at.Row, s.cause)}
-		if slices.Contains(p.Set.Tolerated, path[0]) {
+		if slices.Contains(p.Set.WarnOnlySections, path[0]) {
 			warnings = append(warnings, f)
 		} else {
 			errors = append(errors, f)
@@ -132,24 +132,24 @@ func pathsOf(data ast.Object, suspects []suspect) map[*ast.Term][][]string {
 	return paths
 }
 
-// speltIn returns the strings and keys that the rules spell out.
-func speltIn(set *source.Set) map[string]bool {
-	spelt := map[string]bool{}
+// literalsIn returns the strings and keys that the rules spell out.
+func literalsIn(set *source.Set) map[string]bool {
+	literals := map[string]bool{}
 	for _, m := range set.Modules {
 		ast.WalkTerms(m, func(t *ast.Term) bool {
 			if s, ok := t.Value.(ast.String); ok {
-				spelt[string(s)] = true
+				literals[string(s)] = true
 			}
 			return false
 		})
 	}
-	return spelt
+	return literals
 }
 
-// likeliest returns the path with the most keys that the rules spell out.
-func likeliest(paths [][]string, spelt map[string]bool) []string {
+// likeliestPath returns the path with the most keys that the rules spell out.
+func likeliestPath(paths [][]string, literals map[string]bool) []string {
 	count := func(path []string) int {
-		return len(slices.DeleteFunc(slices.Clone(path), func(key string) bool { return !spelt[key] }))
+		return len(slices.DeleteFunc(slices.Clone(path), func(key string) bool { return !literals[key] }))
 	}
 	return slices.MaxFunc(paths, func(a, b []string) int { return count(a) - count(b) })
 }

@@ -15,9 +15,9 @@ import (
 	"aggfw/policy/internal/analysis"
 )
 
-// soundOperands has, for the built-ins that refuse some values of the right type,
+// validOperands has, for the built-ins that refuse some values of the right type,
 // operands that they take. Each operand is good or bad whatever the others are.
-var soundOperands = map[string][]*ast.Term{
+var validOperands = map[string][]*ast.Term{
 	ast.NetCIDRContains.Name:        terms(`["0.0.0.0/0", "192.0.2.1"]`),
 	ast.NetCIDRContainsMatches.Name: terms(`["0.0.0.0/0", "192.0.2.1"]`),
 	ast.NetCIDRIntersects.Name:      terms(`["0.0.0.0/0", "0.0.0.0/0"]`),
@@ -32,8 +32,8 @@ var soundOperands = map[string][]*ast.Term{
 	ast.HexDecode.Name:              terms(`["00"]`),
 }
 
-// samples has a value of each type.
-var samples = terms(`["a", 1, true, [], {}, set(), null]`)
+// sampleOfEachType has a value of each type.
+var sampleOfEachType = terms(`["a", 1, true, [], {}, set(), null]`)
 
 func terms(array string) (elements []*ast.Term) {
 	list, _ := ast.MustParseTerm(array).Value.(*ast.Array)
@@ -48,7 +48,7 @@ func badOperands(calls []analysis.Call) (found []suspect) {
 				if !fromData(t) {
 					continue
 				}
-				if cause := refusal(call.Builtin, i, t); cause != "" {
+				if cause := operandError(call.Builtin, i, t); cause != "" {
 					s := suspect{value: t, cause: cause, at: call.At, rule: call.Rule, builtin: call.Builtin, operand: i}
 					if !slices.Contains(found, s) {
 						found = append(found, s)
@@ -63,10 +63,10 @@ func badOperands(calls []analysis.Call) (found []suspect) {
 	return found
 }
 
-// refusal returns why a built-in refuses a value as its operand i, or "".
-func refusal(name string, i int, value *ast.Term) string {
-	if sound, ok := soundOperands[name]; ok {
-		return run(name, slices.Replace(slices.Clone(sound), i, i+1, value))
+// operandError returns why a built-in refuses a value as its operand i, or "".
+func operandError(name string, i int, value *ast.Term) string {
+	if valid, ok := validOperands[name]; ok {
+		return run(name, slices.Replace(slices.Clone(valid), i, i+1, value))
 	}
 	// Any other is run only with a value of the wrong type, and so ends at once.
 	builtin := ast.BuiltinMap[name]
@@ -79,7 +79,7 @@ func refusal(name string, i int, value *ast.Term) string {
 	}
 	operands := make([]*ast.Term, len(wanted))
 	for j, t := range wanted {
-		operands[j] = samples[max(slices.IndexFunc(samples, func(sample *ast.Term) bool { return hasType(sample, t) }), 0)]
+		operands[j] = sampleOfEachType[max(slices.IndexFunc(sampleOfEachType, func(sample *ast.Term) bool { return hasType(sample, t) }), 0)]
 	}
 	operands[i] = value
 	if cause := run(name, operands); strings.Contains(cause, fmt.Sprintf("operand %d ", i+1)) {

@@ -36,18 +36,18 @@ func indexDefinitions(c *ast.Compiler, searches analysis.Searches) {
 
 func newDefinitionIndex(node *ast.TreeNode, searches analysis.Searches) *definitionIndex {
 	x := &definitionIndex{RuleIndex: node.Index}
-	var needs []analysis.Need
+	var conditions []analysis.PrefixCondition
 	// Running a definition that OPA would rule out does no harm, unless it can fail.
 	harmless := true
 	for _, r := range node.Values {
-		if need := searches.Bodies[r]; need != nil {
-			x.indexed, needs = append(x.indexed, r), append(needs, *need)
+		if condition := searches.Bodies[r]; condition != nil {
+			x.indexed, conditions = append(x.indexed, r), append(conditions, *condition)
 		} else if !r.Default {
 			x.others = append(x.others, r)
 		}
-		harmless = harmless && searches.Infallible[r] && r.Else == nil
+		harmless = harmless && searches.CannotFail[r] && r.Else == nil
 	}
-	x.prefixes = newIndex(needs)
+	x.prefixes = newIndex(conditions)
 	for f := range x.prefixes.addresses.All() {
 		x.addresses = append(x.addresses, ast.MustParseRef(f.String()))
 	}
@@ -85,9 +85,9 @@ func (x *definitionIndex) candidates(resolver ast.ValueResolver) (found []*ast.R
 			return nil, err
 		}
 	}
-	places, err := x.prefixes.find(addresses)
-	for _, place := range places {
-		found = append(found, x.indexed[place])
+	positions, err := x.prefixes.find(addresses)
+	for _, position := range positions {
+		found = append(found, x.indexed[position])
 	}
 	return append(found, x.others...), err
 }

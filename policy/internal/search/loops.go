@@ -17,7 +17,7 @@ func indexLoops(c *ast.Compiler, loops map[*ast.Expr]*analysis.Loop) map[string]
 	indexed := func(body ast.Body) (out ast.Body) {
 		for _, expr := range body {
 			if loop := loops[expr]; loop != nil {
-				x := newIndex(loop.Needs)
+				x := newIndex(loop.Conditions)
 				// Policy cannot call it: the compiler has never heard of it.
 				name := fmt.Sprintf("aggfw_search_%d", len(builtins))
 				var operands []*ast.Term
@@ -67,13 +67,13 @@ func keysToVisit(loop *analysis.Loop, x *index) topdown.BuiltinFunc {
 		for i := range addresses {
 			addresses[i] = operands[i].Value
 		}
-		places, err := x.find(addresses)
+		positions, err := x.find(addresses)
 		if err != nil {
 			return err
 		}
-		keys := make([]*ast.Term, len(places))
-		for i, place := range places {
-			keys[i] = all[place]
+		keys := make([]*ast.Term, len(positions))
+		for i, position := range positions {
+			keys[i] = all[position]
 		}
 		return yield(ast.ArrayTerm(keys...))
 	}

@@ -24,17 +24,17 @@ func Install(c *ast.Compiler, searches analysis.Searches) map[string]*topdown.Bu
 type index struct {
 	// addresses has the fields that any need tests.
 	addresses field.Set
-	// places has, for each prefix, the places in the list of the needs that have it.
-	places  map[netip.Prefix][]int
-	lengths []int
+	// positions has, for each prefix, the places in the list of the needs that have it.
+	positions map[netip.Prefix][]int
+	lengths   []int
 }
 
-func newIndex(needs []analysis.Need) *index {
-	x := &index{places: map[netip.Prefix][]int{}}
-	for place, need := range needs {
-		x.addresses |= need.Addresses
-		for _, p := range need.Prefixes {
-			if x.places[p] = append(x.places[p], place); !slices.Contains(x.lengths, p.Bits()) {
+func newIndex(conditions []analysis.PrefixCondition) *index {
+	x := &index{positions: map[netip.Prefix][]int{}}
+	for position, condition := range conditions {
+		x.addresses |= condition.Addresses
+		for _, p := range condition.Prefixes {
+			if x.positions[p] = append(x.positions[p], position); !slices.Contains(x.lengths, p.Bits()) {
 				x.lengths = append(x.lengths, p.Bits())
 			}
 		}
@@ -45,7 +45,7 @@ func newIndex(needs []analysis.Need) *index {
 // find returns, in rising order, the places of the needs that have a prefix around
 // one of the addresses.
 func (x *index) find(addresses []ast.Value) ([]int, error) {
-	var places []int
+	var positions []int
 	for _, address := range addresses {
 		text, _ := address.(ast.String)
 		addr, err := netip.ParseAddr(string(text))
@@ -54,10 +54,10 @@ func (x *index) find(addresses []ast.Value) ([]int, error) {
 		}
 		for _, bits := range x.lengths {
 			if p, err := addr.Unmap().Prefix(bits); err == nil {
-				places = append(places, x.places[p]...)
+				positions = append(positions, x.positions[p]...)
 			}
 		}
 	}
-	slices.Sort(places)
-	return slices.Compact(places), nil
+	slices.Sort(positions)
+	return slices.Compact(positions), nil
 }

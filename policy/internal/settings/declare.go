@@ -21,9 +21,9 @@ import (
 // wholeData is the name, without its ending, of the schema of all the data.
 const wholeData = "data"
 
-// declare finds the schemas: schemas/data.json, then those that METADATA blocks
+// findSchemas finds the schemas: schemas/data.json, then those that METADATA blocks
 // give, and last the shipped ones for shipped policies that have none.
-func (c *checker) declare() {
+func (c *checker) findSchemas() {
 	files := slices.Concat(c.set.Schemas, c.bundledSchemas())
 	for _, f := range files {
 		if withoutEnding(f.Name) != wholeData {
@@ -46,7 +46,7 @@ func (c *checker) declare() {
 			}
 		}
 	}
-	c.assumeShipped()
+	c.addShippedSchemas()
 }
 
 func withoutEnding(name string) string { return strings.TrimSuffix(name, path.Ext(name)) }
@@ -60,7 +60,7 @@ func (c *checker) bundledSchemas() (found []source.Schema) {
 		if source.LooksLikeSchema(object) {
 			// "opa build" without -b puts a schema of any name here, such as the input's.
 			properties, _ := object["properties"].(map[string]any)
-			if under != "" || slices.ContainsFunc(slices.Collect(maps.Keys(properties)), func(key string) bool { return c.read[key] }) {
+			if under != "" || slices.ContainsFunc(slices.Collect(maps.Keys(properties)), func(key string) bool { return c.keysRead[key] }) {
 				name := path.Join(under, wholeData+".json")
 				found = append(found, source.Schema{File: path.Join(folder, name), Name: name, Document: object})
 			}
@@ -72,7 +72,7 @@ func (c *checker) bundledSchemas() (found []source.Schema) {
 		}
 	}
 	for _, folder := range source.SchemaFolders {
-		if !c.read[folder] {
+		if !c.keysRead[folder] {
 			search(folder, "", c.set.Data[folder])
 		}
 	}
@@ -181,7 +181,7 @@ func compile(dataPath []string, schema source.Schema, others []source.Schema) (d
 	compiled, err := compiler.Compile(address(schema))
 	if invalid, ok := errors.AsType[*jsonschema.SchemaValidationError](err); ok {
 		if cause, ok := errors.AsType[*jsonschema.ValidationError](invalid.Err); ok {
-			first := leaves(cause)[0]
+			first := leafErrors(cause)[0]
 			err = fmt.Errorf("at /%s: %s", strings.Join(first.InstanceLocation, "/"), libraryText(first))
 		}
 	}
@@ -193,9 +193,9 @@ func compile(dataPath []string, schema source.Schema, others []source.Schema) (d
 
 var shippedLibrary = ast.MustParseRef("data.lib.networks")
 
-// assumeShipped recognises a shipped policy, edited or not, by the library that
+// addShippedSchemas recognises a shipped policy, edited or not, by the library that
 // it imports and the section that it reads.
-func (c *checker) assumeShipped() {
+func (c *checker) addShippedSchemas() {
 	undeclared := map[string]bool{}
 	for _, m := range c.set.Modules {
 		if slices.ContainsFunc(m.Imports, func(i *ast.Import) bool { return i.Path.Value.Compare(shippedLibrary) == 0 }) {
@@ -217,9 +217,9 @@ func (c *checker) assumeShipped() {
 		panic(err)
 	}
 	for _, section := range slices.Sorted(maps.Keys(undeclared)) {
-		if s := child(shipped.schema, section); s != nil {
+		if s := childSchema(shipped.schema, section); s != nil {
 			c.declarations = append(c.declarations, declaration{path: []string{section}, schema: s, compiler: shipped.compiler, assumed: true})
-			c.set.Tolerated = append(c.set.Tolerated, section)
+			c.set.WarnOnlySections = append(c.set.WarnOnlySections, section)
 		}
 	}
 }
@@ -229,19 +229,19 @@ func (c *checker) assumeShipped() {
 func (c *checker) addedByEdit(section, key string) (found bool) {
 	for _, name := range []string{section + ".rego", "networks.rego"} {
 		text, _ := rego.Files.ReadFile(name)
-		if m, err := ast.ParseModule(name, string(text)); err == nil && spells(m, key) {
+		if m, err := ast.ParseModule(name, string(text)); err == nil && hasLiteral(m, key) {
 			return false
 		}
 	}
 	for name, m := range c.set.Modules {
 		if keys, _ := source.DataKeys(m); !source.IsTest(name) && (keys[section] || m.Package.Path.Equal(shippedLibrary)) {
-			found = found || spells(m, key)
+			found = found || hasLiteral(m, key)
 		}
 	}
 	return found
 }
 
-func spells(m *ast.Module, key string) (found bool) {
+func hasLiteral(m *ast.Module, key string) (found bool) {
 	ast.WalkTerms(m, func(t *ast.Term) bool {
 		found = found || t.Value.Compare(ast.String(key)) == 0
 		return found

@@ -17,14 +17,14 @@ import (
 type format struct {
 	expected string
 	fits     func(string) bool
-	// meant returns what a text that does not fit may stand for.
-	meant func(string) []string
+	// suggest returns what a text that does not fit may stand for.
+	suggest func(string) []string
 }
 
 var formats = map[string]format{
-	"cidr":          {"a prefix such as 192.0.2.0/24", isPrefix, meantPrefixes},
-	"option-name":   {"an option's name such as window_scale", mayBeName, meantName},
-	"option-layout": {`options in wire order, such as "mss,nop,window_scale"`, mayBeLayout, meantLayout},
+	"cidr":          {"a prefix such as 192.0.2.0/24", isPrefix, suggestPrefixes},
+	"option-name":   {"an option's name such as window_scale", mayBeName, suggestName},
+	"option-layout": {`options in wire order, such as "mss,nop,window_scale"`, mayBeLayout, suggestLayout},
 }
 
 func (f format) validate(value any) error {
@@ -38,7 +38,7 @@ func isPrefix(text string) bool { _, ok := classes.ParsePrefix(text); return ok 
 
 var paddedOctet = regexp.MustCompile(`(^|\.)0+(\d)`)
 
-func meantPrefixes(text string) []string {
+func suggestPrefixes(text string) []string {
 	if slices.Contains([]string{"any", "all", "*", "everything", "everyone", "default", "0/0"}, text) {
 		return []string{"0.0.0.0/0", "::/0"}
 	}
@@ -64,7 +64,7 @@ var nameSyntax = regexp.MustCompile(`^[a-z][a-z0-9_]*$`)
 // a bit. The checks of the rules warn of it if the config does not.
 func mayBeName(text string) bool {
 	_, known := tcpopt.Named(text)
-	_, misspelt := suggest.Slip(text, tcpopt.Features().Names())
+	_, misspelt := suggest.Typo(text, tcpopt.Features().Names())
 	return known || nameSyntax.MatchString(text) && !misspelt
 }
 
@@ -76,7 +76,7 @@ func mayBeLayout(text string) bool {
 	})
 }
 
-func meantLayout(text string) []string {
+func suggestLayout(text string) []string {
 	words := strings.FieldsFunc(strings.ToLower(text), func(r rune) bool { return strings.ContainsRune(`, "“”`, r) })
 	for i, word := range words {
 		if near, ok := suggest.Closest(word, append(tcpopt.Features().Names(), paddingWords...)); ok {
@@ -86,7 +86,7 @@ func meantLayout(text string) []string {
 	return []string{strings.Join(words, ",")}
 }
 
-func meantName(text string) []string {
+func suggestName(text string) []string {
 	if near, ok := suggest.Closest(text, tcpopt.Features().Names()); ok && strings.ContainsAny(text, near) {
 		return []string{near}
 	}

@@ -15,14 +15,14 @@ var missingSpace = regexp.MustCompile(`^\w+[:= ]`)
 
 // misplaced says how to move a key that would be right at another indentation,
 // and returns the path that it would have. The fix is "" if there is none.
-func (c *checker) misplaced(path []string) (fix string, home []string) {
+func (c *checker) misplaced(path []string) (fix string, rightPath []string) {
 	object, key := path[:len(path)-1], path[len(path)-1]
 	value, _ := c.valueAt(path)
 	// With more indentation it would be inside what stands above it. That may be
 	// several keys up, if those between have lost theirs too.
 	siblings := c.places.Siblings(path)
 	above := siblings[:max(slices.Index(siblings, key), 0)]
-	for _, sibling := range slices.Backward(above[max(len(above)-maxLostTogether, 0):]) {
+	for _, sibling := range slices.Backward(above[max(len(above)-maxUnindentedKeys, 0):]) {
 		for under := join(object, sibling); ; {
 			if c.belongs(under, key, value) {
 				return "indent it, to put it under " + c.name(under), join(under, key)
@@ -48,8 +48,8 @@ func (c *checker) misplaced(path []string) (fix string, home []string) {
 	return "", nil
 }
 
-// maxLostTogether is the most keys in a row that are taken to have lost their indentation.
-const maxLostTogether = 8
+// maxUnindentedKeys is the most keys in a row that are taken to have lost their indentation.
+const maxUnindentedKeys = 8
 
 func (c *checker) belongs(object []string, key string, value any) bool {
 	if slices.Contains(c.keysAt(object), key) {
@@ -57,12 +57,12 @@ func (c *checker) belongs(object []string, key string, value any) bool {
 	}
 	s, _ := c.schemaAt(object)
 	_, isSection := value.(map[string]any)
-	if isSection && entry(s) != nil {
-		return entry(s).Validate(value) == nil
+	if isSection && entrySchema(s) != nil {
+		return entrySchema(s).Validate(value) == nil
 	}
 	// The entry that it was for has lost its indentation too, and left this empty.
 	inside, found := c.valueAt(object)
-	return found && inside == nil && slices.Contains(namedKeys(entry(s)), key)
+	return found && inside == nil && slices.Contains(namedKeys(entrySchema(s)), key)
 }
 
 // checkSections reports the keys at the top of the data that no rule reads. No
@@ -73,7 +73,7 @@ func (c *checker) checkSections() {
 	}
 	sections := c.keysAt(nil)
 	unread := slices.DeleteFunc(slices.Sorted(maps.Keys(c.set.Data)), func(key string) bool {
-		return c.read[key] || key == "$schema" || slices.Contains(source.SchemaFolders, key)
+		return c.keysRead[key] || key == "$schema" || slices.Contains(source.SchemaFolders, key)
 	})
 	for _, key := range unread[:min(len(unread), maxFindings)] {
 		path := []string{key}
@@ -83,20 +83,20 @@ func (c *checker) checkSections() {
 				c.report(false, path, "no rule reads it; is its policy's file missing?")
 			}
 		case !c.places.At(path).HasAnchor():
-			c.reportStray(key, sections)
+			c.reportUnreadKey(key, sections)
 		}
 	}
 }
 
-func (c *checker) reportStray(key string, sections []string) {
+func (c *checker) reportUnreadKey(key string, sections []string) {
 	const unread = "no rule reads it"
 	path := []string{key}
 	report := func(meant []string, text string) {
 		_, declared := c.schemaAt(meant)
 		c.report(declared, path, text)
 	}
-	if fix, home := c.misplaced(path); fix != "" {
-		report(home, unread+" here; "+fix)
+	if fix, rightPath := c.misplaced(path); fix != "" {
+		report(rightPath, unread+" here; "+fix)
 		return
 	}
 	// A section that is there already was not meant, unless it is empty.

@@ -34,18 +34,18 @@ func (c *checker) checkLeadingZeros() {
 	}
 }
 
-// checkLengths warns of a network's address with a length that is too short for it,
+// checkPrefixLengths warns of a network's address with a length that is too short for it,
 // as when 192.0.2.0/24 loses a digit. A host's address, as in 192.0.2.1/24, may well
 // stand for its network.
-func (c *checker) checkLengths(path []string, value any) {
+func (c *checker) checkPrefixLengths(path []string, value any) {
 	switch value := value.(type) {
 	case map[string]any:
 		for key, inner := range value {
-			c.checkLengths(append(path, key), inner)
+			c.checkPrefixLengths(append(path, key), inner)
 		}
 	case []any:
 		for i, inner := range value {
-			c.checkLengths(append(path, strconv.Itoa(i)), inner)
+			c.checkPrefixLengths(append(path, strconv.Itoa(i)), inner)
 		}
 	case string:
 		p, err := netip.ParsePrefix(value)
@@ -53,7 +53,7 @@ func (c *checker) checkLengths(path []string, value any) {
 			return
 		}
 		s, _ := c.schemaAt(path)
-		if slices.ContainsFunc(parts(s), func(part *jsonschema.Schema) bool { return part.Format != nil && part.Format.Name == "cidr" }) {
+		if slices.ContainsFunc(subschemas(s), func(part *jsonschema.Schema) bool { return part.Format != nil && part.Format.Name == "cidr" }) {
 			c.report(false, path, fmt.Sprintf("%s covers all of %s; write that, or correct the length", value, p.Masked()))
 		}
 	}

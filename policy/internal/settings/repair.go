@@ -30,8 +30,8 @@ func likelyFix(s *jsonschema.Schema, value any, inList bool) string {
 }
 
 func repair(s *jsonschema.Schema, value any) (any, bool) {
-	candidates := readings(s, value)
-	if each := element(s); each != nil {
+	candidates := interpretations(s, value)
+	if each := elementSchema(s); each != nil {
 		if list := repairElements(each, value); len(list) > 0 {
 			candidates = append([]any{list}, candidates...)
 		}
@@ -53,12 +53,12 @@ func repair(s *jsonschema.Schema, value any) (any, bool) {
 	return candidates[i], true
 }
 
-// readings returns the single values that a value may stand for.
-func readings(s *jsonschema.Schema, value any) (found []any) {
+// interpretations returns the single values that a value may stand for.
+func interpretations(s *jsonschema.Schema, value any) (found []any) {
 	switch value := value.(type) {
 	case []any:
 		if len(value) == 1 {
-			return append([]any{value[0]}, readings(s, value[0])...)
+			return append([]any{value[0]}, interpretations(s, value[0])...)
 		}
 		// "- key: value", where no dashes belong
 		merged := map[string]any{}
@@ -72,7 +72,7 @@ func readings(s *jsonschema.Schema, value any) (found []any) {
 		return []any{merged}
 	case json.Number, bool:
 		text := fmt.Sprint(value)
-		return append([]any{text}, readings(s, text)...)
+		return append([]any{text}, interpretations(s, text)...)
 	case string:
 		text := strings.ToLower(strings.Trim(value, " \t\n\u00a0,;'\"“”‘’[]"))
 		if n, err := strconv.ParseInt(text, 10, 64); err == nil {
@@ -80,10 +80,10 @@ func readings(s *jsonschema.Schema, value any) (found []any) {
 		} else if _, err := strconv.ParseFloat(text, 64); err == nil && json.Valid([]byte(text)) {
 			found = append(found, json.Number(text))
 		}
-		if truth, ok := truths[text]; ok {
+		if truth, ok := booleanWords[text]; ok {
 			found = append(found, truth)
 		}
-		if meant := meanings(s, text); len(meant) == 1 {
+		if meant := intendedWords(s, text); len(meant) == 1 {
 			found = append(found, meant[0])
 		}
 		return append(found, text)
@@ -91,16 +91,16 @@ func readings(s *jsonschema.Schema, value any) (found []any) {
 	return nil
 }
 
-var truths = map[string]bool{
+var booleanWords = map[string]bool{
 	"true": true, "yes": true, "y": true, "on": true, "1": true, "enabled": true,
 	"false": false, "no": false, "n": false, "off": false, "0": false, "disabled": false,
 }
 
-// meanings returns the words of a schema's format or enum that a text may stand for.
-func meanings(s *jsonschema.Schema, text string) []string {
-	for _, part := range parts(s) {
-		if part.Format != nil && formats[part.Format.Name].meant != nil {
-			return formats[part.Format.Name].meant(text)
+// intendedWords returns the words of a schema's format or enum that a text may stand for.
+func intendedWords(s *jsonschema.Schema, text string) []string {
+	for _, part := range subschemas(s) {
+		if part.Format != nil && formats[part.Format.Name].suggest != nil {
+			return formats[part.Format.Name].suggest(text)
 		}
 		if part.Enum != nil {
 			var words []string
@@ -140,13 +140,13 @@ func repairElements(each *jsonschema.Schema, value any) (list []any) {
 		}
 	}
 	for _, piece := range pieces[:min(len(pieces), maxShown)] {
-		candidates := append([]any{piece}, readings(each, piece)...)
+		candidates := append([]any{piece}, interpretations(each, piece)...)
 		if i := slices.IndexFunc(candidates, func(candidate any) bool { return each.Validate(candidate) == nil }); i >= 0 {
 			list = append(list, candidates[i])
 			continue
 		}
 		text, _ := piece.(string)
-		several := meanings(each, strings.ToLower(text))
+		several := intendedWords(each, strings.ToLower(text))
 		if len(several) < 2 {
 			return nil
 		}

@@ -33,8 +33,8 @@ type checker struct {
 	set          *source.Set
 	places       *source.Places
 	declarations []declaration
-	// read has the keys under data that the rules name. With readsAny they may read others.
-	read     map[string]bool
+	// keysRead has the keys under data that the rules name. With readsAny they may read others.
+	keysRead map[string]bool
 	readsAny bool
 
 	errors, warnings []diag.Finding
@@ -43,21 +43,21 @@ type checker struct {
 // Check returns the warnings about a policy's data, or an error with a line for each slip.
 // It fills in set.Tolerated.
 func Check(set *source.Set) ([]diag.Finding, error) {
-	c := &checker{set: set, places: set.Places(), read: map[string]bool{}}
+	c := &checker{set: set, places: set.Places(), keysRead: map[string]bool{}}
 	for _, m := range set.Modules {
 		keys, others := source.DataKeys(m)
 		for key := range keys {
-			c.read[key] = true
+			c.keysRead[key] = true
 		}
 		c.readsAny = c.readsAny || others
 	}
-	c.declare()
+	c.findSchemas()
 	for _, d := range c.declarations {
 		c.validate(d)
 	}
 	c.checkSections()
 	c.checkLeadingZeros()
-	c.checkLengths(nil, set.Data)
+	c.checkPrefixLengths(nil, set.Data)
 	return c.warnings, diag.Join(c.errors)
 }
 
@@ -65,20 +65,20 @@ func Check(set *source.Set) ([]diag.Finding, error) {
 const maxFindings = 200
 
 // report tells of the value at a path, as an error if sure.
-func (c *checker) report(sure bool, path []string, text string) {
-	c.reportAt(sure, c.places.At(path), path, text)
+func (c *checker) report(isError bool, path []string, text string) {
+	c.reportAt(isError, c.places.At(path), path, text)
 }
 
-func (c *checker) reportAt(sure bool, at source.Place, path []string, text string) {
+func (c *checker) reportAt(isError bool, at source.Place, path []string, text string) {
 	name := c.name(path)
 	if at.File == "" || name == "" {
 		name = strings.TrimSuffix("data."+name, ".")
 	}
-	c.add(sure, diag.Finding{File: at.File, Line: at.Line, Text: name + ": " + text})
+	c.add(isError, diag.Finding{File: at.File, Line: at.Line, Text: name + ": " + text})
 }
 
-func (c *checker) add(sure bool, f diag.Finding) {
-	if sure {
+func (c *checker) add(isError bool, f diag.Finding) {
+	if isError {
 		c.errors = append(c.errors, f)
 	} else {
 		c.warnings = append(c.warnings, f)
@@ -132,7 +132,7 @@ func (c *checker) schemaAt(path []string) (s *jsonschema.Schema, declared bool) 
 		}
 		s = d.schema
 		for _, key := range path[len(d.path):] {
-			s = child(s, key)
+			s = childSchema(s, key)
 		}
 		if s != nil {
 			return s, !d.assumed

@@ -12,8 +12,8 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6"
 )
 
-// parts returns a schema and those that it includes through "$ref" and "allOf".
-func parts(s *jsonschema.Schema) []*jsonschema.Schema {
+// subschemas returns a schema and those that it includes through "$ref" and "allOf".
+func subschemas(s *jsonschema.Schema) []*jsonschema.Schema {
 	if s == nil {
 		return nil
 	}
@@ -29,15 +29,15 @@ func parts(s *jsonschema.Schema) []*jsonschema.Schema {
 }
 
 func namedKeys(s *jsonschema.Schema) (keys []string) {
-	for _, part := range parts(s) {
+	for _, part := range subschemas(s) {
 		keys = slices.AppendSeq(keys, maps.Keys(part.Properties))
 	}
 	return keys
 }
 
-// child returns the schema of an object's key or a list's index, or nil.
-func child(s *jsonschema.Schema, key string) *jsonschema.Schema {
-	for _, part := range parts(s) {
+// childSchema returns the schema of an object's key or a list's index, or nil.
+func childSchema(s *jsonschema.Schema, key string) *jsonschema.Schema {
+	for _, part := range subschemas(s) {
 		if named := part.Properties[key]; named != nil {
 			return named
 		}
@@ -47,15 +47,15 @@ func child(s *jsonschema.Schema, key string) *jsonschema.Schema {
 			}
 		}
 	}
-	if _, err := strconv.Atoi(key); err == nil && element(s) != nil {
-		return element(s)
+	if _, err := strconv.Atoi(key); err == nil && elementSchema(s) != nil {
+		return elementSchema(s)
 	}
-	return entry(s)
+	return entrySchema(s)
 }
 
-// entry returns the schema of the keys that the operator names, or nil.
-func entry(s *jsonschema.Schema) *jsonschema.Schema {
-	for _, part := range parts(s) {
+// entrySchema returns the schema of the keys that the operator names, or nil.
+func entrySchema(s *jsonschema.Schema) *jsonschema.Schema {
+	for _, part := range subschemas(s) {
 		if other, ok := part.AdditionalProperties.(*jsonschema.Schema); ok {
 			return other
 		}
@@ -63,9 +63,9 @@ func entry(s *jsonschema.Schema) *jsonschema.Schema {
 	return nil
 }
 
-// element returns the schema of a list's elements, or nil.
-func element(s *jsonschema.Schema) *jsonschema.Schema {
-	for _, part := range parts(s) {
+// elementSchema returns the schema of a list's elements, or nil.
+func elementSchema(s *jsonschema.Schema) *jsonschema.Schema {
+	for _, part := range subschemas(s) {
 		if items, ok := part.Items.(*jsonschema.Schema); ok {
 			return items
 		} else if part.Items2020 != nil {
@@ -81,7 +81,7 @@ func expected(s *jsonschema.Schema) string { return describe(s, 2) }
 // describe goes at most depth schemas deep, since one may hold itself.
 func describe(s *jsonschema.Schema, depth int) string {
 	var forms []string
-	for _, part := range parts(s) {
+	for _, part := range subschemas(s) {
 		switch {
 		case part.Const != nil:
 			return show(*part.Const)
@@ -119,8 +119,8 @@ func describeType(name string, whole, part *jsonschema.Schema, depth int) string
 		return "a number" + bounds(part.Minimum, part.Maximum)
 	case name == "null":
 		return "empty"
-	case name == "array" && element(whole) != nil && depth > 0:
-		return "a list (each " + describe(element(whole), depth-1) + ")"
+	case name == "array" && elementSchema(whole) != nil && depth > 0:
+		return "a list (each " + describe(elementSchema(whole), depth-1) + ")"
 	case name == "array":
 		return "a list"
 	case name == "object" && len(keys) > 0:

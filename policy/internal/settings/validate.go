@@ -24,7 +24,7 @@ func (c *checker) validate(d declaration) {
 	if !failed {
 		return
 	}
-	all := leaves(failure)
+	all := leafErrors(failure)
 	all = all[:min(len(all), maxFindings)]
 	for _, e := range all {
 		path := slices.Concat(d.path, e.InstanceLocation)
@@ -56,26 +56,26 @@ func (c *checker) isMisplaced(path []string) bool {
 	if len(path) == 0 {
 		return false
 	}
-	_, home := c.misplaced(path)
-	return len(home) > len(path)
+	_, rightPath := c.misplaced(path)
+	return len(rightPath) > len(path)
 }
 
-// leaves returns the errors that say what is wrong, in a fixed order.
-func leaves(e *jsonschema.ValidationError) (found []*jsonschema.ValidationError) {
+// leafErrors returns the errors that say what is wrong, in a fixed order.
+func leafErrors(e *jsonschema.ValidationError) (found []*jsonschema.ValidationError) {
 	switch e.ErrorKind.(type) {
 	case *kind.AnyOf, *kind.OneOf:
 		// If the value has the type of just one alternative, that one was meant.
 		meant := slices.DeleteFunc(slices.Clone(e.Causes), func(cause *jsonschema.ValidationError) bool {
-			first := leaves(cause)[0]
+			first := leafErrors(cause)[0]
 			_, otherType := first.ErrorKind.(*kind.Type)
 			return otherType && len(first.InstanceLocation) == len(e.InstanceLocation)
 		})
 		if len(meant) == 1 {
-			return leaves(meant[0])
+			return leafErrors(meant[0])
 		}
 	case *kind.Schema, *kind.Group, *kind.Reference, *kind.AllOf:
 		for _, cause := range e.Causes {
-			found = append(found, leaves(cause)...)
+			found = append(found, leafErrors(cause)...)
 		}
 	}
 	if len(found) == 0 {
@@ -119,19 +119,19 @@ func (c *checker) reportMissing(d declaration, object []string, key string) {
 	present, _ := value.(map[string]any)
 	s, _ := c.schemaAt(object)
 	for other := range present {
-		if _, near := suggest.Closest(other, []string{key}); near && child(s, other) == nil && refusesOtherKeys(s) {
+		if _, near := suggest.Closest(other, []string{key}); near && childSchema(s, other) == nil && refusesOtherKeys(s) {
 			return
 		}
 	}
 	text := fmt.Sprintf("%q is missing", key)
-	if wanted := child(s, key); wanted != nil {
+	if wanted := childSchema(s, key); wanted != nil {
 		text += "; it must be " + expected(wanted)
 	}
 	c.report(!d.assumed, object, text)
 }
 
 func refusesOtherKeys(s *jsonschema.Schema) bool {
-	return slices.ContainsFunc(parts(s), func(part *jsonschema.Schema) bool { return part.AdditionalProperties == false })
+	return slices.ContainsFunc(subschemas(s), func(part *jsonschema.Schema) bool { return part.AdditionalProperties == false })
 }
 
 // explainKey says what is wrong with a key that an object's schema does not have.
@@ -159,7 +159,7 @@ func (c *checker) explainKey(object []string, key string, missing []string) stri
 }
 
 func description(s *jsonschema.Schema) string {
-	for _, part := range parts(s) {
+	for _, part := range subschemas(s) {
 		if part.Description != "" {
 			return part.Description
 		}

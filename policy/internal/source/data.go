@@ -84,8 +84,8 @@ func merge(into, from map[string]any) []string {
 	return nil
 }
 
-// jsonSlips explains the characters at which hand-written JSON often fails.
-var jsonSlips = map[byte]string{
+// jsonHints explains the characters at which hand-written JSON often fails.
+var jsonHints = map[byte]string{
 	'/':  "; JSON has no comments, but YAML does",
 	'#':  "; JSON has no comments, but YAML does",
 	'\'': "; JSON takes only double quotes",
@@ -103,7 +103,7 @@ func checkJSON(text []byte) *diag.Finding {
 		if bytes.HasSuffix(before, []byte(",")) && (rest[0] == ']' || rest[0] == '}') {
 			return at(int64(len(before)), "not JSON: remove the comma after the last value")
 		}
-		return at(syntax.Offset, "not JSON: "+syntax.Error()+jsonSlips[rest[0]])
+		return at(syntax.Offset, "not JSON: "+syntax.Error()+jsonHints[rest[0]])
 	}
 	d := json.NewDecoder(bytes.NewReader(text))
 	d.UseNumber()

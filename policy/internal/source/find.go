@@ -13,9 +13,9 @@ import (
 	"aggfw/policy/internal/diag"
 )
 
-// hidden reports whether an entry of a folder is passed over: editors' locks
+// isIgnored reports whether an entry of a folder is passed over: editors' locks
 // and backups, .git, and the ..data folders behind a Kubernetes volume's links.
-func hidden(name string) bool {
+func isIgnored(name string) bool {
 	return strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || strings.HasSuffix(name, "~")
 }
 
@@ -84,7 +84,7 @@ func (f *finder) folder(dir string, parents []fs.FileInfo, under []string) error
 	if err != nil {
 		return err
 	}
-	for _, name := range slices.DeleteFunc(names, hidden) {
+	for _, name := range slices.DeleteFunc(names, isIgnored) {
 		path := filepath.Join(dir, name)
 		f.announce(path, false)
 		info, err := os.Stat(path)

@@ -17,8 +17,8 @@ const (
 	keptFormat = 1
 )
 
-// A kept policy is one JSON document, so that one rename replaces all of it.
-type kept struct {
+// A keptFile policy is one JSON document, so that one rename replaces all of it.
+type keptFile struct {
 	Format   int    `json:"format"`
 	Revision string `json:"revision"`
 	Files    []File `json:"files"`
@@ -26,7 +26,7 @@ type kept struct {
 
 // Keep saves a policy's files in a folder.
 func Keep(folder, revision string, files []File) error {
-	text, err := json.Marshal(kept{Format: keptFormat, Revision: revision, Files: files})
+	text, err := json.Marshal(keptFile{Format: keptFormat, Revision: revision, Files: files})
 	if err != nil {
 		return err
 	}
@@ -37,11 +37,11 @@ func Keep(folder, revision string, files []File) error {
 	if err := os.MkdirAll(folder, 0o700); err != nil {
 		return err
 	}
-	return replace(path, text)
+	return writeAtomically(path, text)
 }
 
-// replace writes a file whole or not at all, and returns once it is on the disk.
-func replace(path string, text []byte) error {
+// writeAtomically writes a file whole or not at all, and returns once it is on the disk.
+func writeAtomically(path string, text []byte) error {
 	folder, err := os.Open(filepath.Dir(path))
 	if err != nil {
 		return err
@@ -82,7 +82,7 @@ func ReadKept(folder string) (*Set, error) {
 	if err != nil {
 		return nil, pathError(path, err)
 	}
-	var k kept
+	var k keptFile
 	// Another format may give the other fields other types, which fails only those.
 	switch err := json.Unmarshal(text, &k); {
 	case k.Format > keptFormat:

@@ -48,9 +48,9 @@ type Set struct {
 	// Texts are what the set was parsed from, and DataFiles are those in Data.
 	Texts, DataFiles []File
 	Warnings         []diag.Finding
-	// Tolerated are the sections of the data whose slips are only warnings, because
+	// WarnOnlySections are the sections of the data whose slips are only warnings, because
 	// their policies were written before they had a schema.
-	Tolerated []string
+	WarnOnlySections []string
 
 	places *Places
 }

@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// quiet is how long the files must rest, so that a save or a checkout is
+	// quietPeriod is how long the files must rest, so that a save or a checkout is
 	// read whole. Files that never rest are read after patience.
-	quiet    = 200 * time.Millisecond
-	patience = 5 * time.Second
+	quietPeriod = 200 * time.Millisecond
+	maxDelay    = 5 * time.Second
 	// maxLinks is the kernel's limit for one path.
 	maxLinks = 40
 )
@@ -44,8 +44,8 @@ func Watch(ctx context.Context, paths []string, changed func()) error {
 // absolute and have no links before their last part.
 type watch struct {
 	events *fsnotify.Watcher
-	// steps are the folders, links and files that lead to what is loaded.
-	steps map[string]bool
+	// pathElements are the folders, links and files that lead to what is loaded.
+	pathElements map[string]bool
 	// folders are those whose new entries would be loaded.
 	folders map[string]bool
 	watched map[string]bool
@@ -57,9 +57,9 @@ func newWatch(paths []string) (*watch, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &watch{events: events, steps: map[string]bool{}, folders: map[string]bool{}, watched: map[string]bool{}}
+	w := &watch{events: events, pathElements: map[string]bool{}, folders: map[string]bool{}, watched: map[string]bool{}}
 	for _, path := range paths {
-		f := finder{seen: map[string]bool{}, before: w.cover}
+		f := finder{seen: map[string]bool{}, before: w.watchPath}
 		// Read stops at the same mistake, so only a change up to there can help.
 		_ = f.root(path)
 		if target := w.follow(path); loadable(path) {
@@ -73,7 +73,7 @@ func newWatch(paths []string) (*watch, error) {
 	return w, nil
 }
 
-func (w *watch) cover(path string, folder bool) {
+func (w *watch) watchPath(path string, folder bool) {
 	if folder {
 		target := w.follow(path)
 		w.folders[target] = true
@@ -95,7 +95,7 @@ func (w *watch) follow(path string) string {
 		next := filepath.Join(at, name)
 		if rest = rest[1:]; name != "" && name != "." && name != ".." {
 			w.add(at)
-			w.steps[next] = true
+			w.pathElements[next] = true
 		}
 		target, err := os.Readlink(next)
 		if err != nil {
@@ -124,12 +124,12 @@ func (w *watch) add(path string) {
 	}
 }
 
-func (w *watch) matters(path string) bool {
+func (w *watch) affectsPolicy(path string) bool {
 	path = filepath.Clean(path)
-	if w.steps[path] {
+	if w.pathElements[path] {
 		return true
 	}
-	if !w.folders[filepath.Dir(path)] || hidden(filepath.Base(path)) {
+	if !w.folders[filepath.Dir(path)] || isIgnored(filepath.Base(path)) {
 		return false
 	}
 	info, err := os.Lstat(path)
@@ -140,12 +140,12 @@ func (w *watch) matters(path string) bool {
 // Either way the watch is used up.
 func (w *watch) wait(ctx context.Context) bool {
 	var (
-		events        <-chan fsnotify.Event
-		lost          <-chan error
-		rested, limit <-chan time.Time
+		events            <-chan fsnotify.Event
+		lost              <-chan error
+		quietTimer, limit <-chan time.Time
 	)
 	if w == nil {
-		limit = time.After(patience)
+		limit = time.After(maxDelay)
 	} else {
 		defer w.events.Close()
 		events, lost = w.events.Events, w.events.Errors
@@ -154,18 +154,18 @@ func (w *watch) wait(ctx context.Context) bool {
 		select {
 		case <-ctx.Done():
 			return false
-		case <-rested:
+		case <-quietTimer:
 			return ctx.Err() == nil
 		case <-limit:
 			return ctx.Err() == nil
 		case <-lost: //nolint:errcheck // the kernel's queue overflowed, so anything may have changed
 		case e := <-events:
-			if !w.matters(e.Name) {
+			if !w.affectsPolicy(e.Name) {
 				continue
 			}
 		}
-		if rested = time.After(quiet); limit == nil {
-			limit = time.After(patience)
+		if quietTimer = time.After(quietPeriod); limit == nil {
+			limit = time.After(maxDelay)
 		}
 	}
 }

@@ -31,7 +31,7 @@ func TestWatchPassesOverWhatIsNotLoaded(t *testing.T) {
 		t.Fatal(err)
 	}
 	for name, matters := range want {
-		if w.matters(filepath.Join(root, name)) != matters {
+		if w.affectsPolicy(filepath.Join(root, name)) != matters {
 			t.Errorf("%s: want %v", name, matters)
 		}
 	}

@@ -26,18 +26,18 @@ type Condition struct {
 func (f *Finder) Conditions(d *analysis.Definition, wanted func(*analysis.Step, []analysis.Use) bool) (conditions []Condition, others field.Set) {
 	uses := map[*analysis.Step][]analysis.Use{}
 	for _, s := range d.Body {
-		if f.left <= 0 {
+		if f.stepsLeft <= 0 {
 			return nil, field.Input.Leaves()
 		}
 		uses[s] = s.AllUses()
-		f.left -= len(uses[s])
+		f.stepsLeft -= len(uses[s])
 	}
 	kept := d.Select(func(s *analysis.Step) bool {
 		return !slices.ContainsFunc(uses[s], func(u analysis.Use) bool { return !fewValuesDecide(u) }) && wanted(s, uses[s])
 	})
 	for s := range uses {
 		if !slices.Contains(kept, s) {
-			others |= deciding(uses[s])
+			others |= decidingFields(uses[s])
 		}
 	}
 	for i, s := range kept {
@@ -50,7 +50,7 @@ func (f *Finder) Conditions(d *analysis.Definition, wanted func(*analysis.Step, 
 		for _, step := range steps {
 			c.Uses = append(c.Uses, uses[step]...)
 		}
-		c.Fields = deciding(c.Uses)
+		c.Fields = decidingFields(c.Uses)
 		conditions = append(conditions, c)
 	}
 	return conditions, others
@@ -68,8 +68,8 @@ func withBindings(last *analysis.Step, earlier []*analysis.Step) []*analysis.Ste
 	return steps
 }
 
-// deciding returns the fields whose values can matter to some uses.
-func deciding(uses []analysis.Use) (fields field.Set) {
+// decidingFields returns the fields whose values can matter to some uses.
+func decidingFields(uses []analysis.Use) (fields field.Set) {
 	for _, u := range uses {
 		if u.Kind == analysis.Named {
 			fields |= u.Fields & (field.Optional | 1<<field.DontFragment)

@@ -12,7 +12,7 @@ import (
 // A Fact is something that ties the fields of an input together.
 type Fact struct {
 	// It applies when all of About matter, and then Brings matter too.
-	About, Brings field.Set
+	AppliesTo, AlsoNeeds field.Set
 	// Holds is called with values for those fields.
 	Holds func(*Input) bool
 	// Text says it to a policy's author.
@@ -21,7 +21,7 @@ type Fact struct {
 
 // Is returns the fact that a field is one of some words.
 func Is(f field.Field, words ...string) Fact {
-	return Fact{Brings: 1 << f, Holds: func(in *Input) bool { return slices.Contains(words, in.Text(f)) }}
+	return Fact{AlsoNeeds: 1 << f, Holds: func(in *Input) bool { return slices.Contains(words, in.Text(f)) }}
 }
 
 // Facts returns what is true of every input, however odd the packet or the config.
@@ -35,12 +35,12 @@ func (in *Input) FromClient() bool { return in.Text(field.From) == tcpopt.Client
 
 func phaseFacts() []Fact {
 	return []Fact{{
-		About: 1 << field.From, Brings: 1 << field.Phase, Text: "a SYN comes from the client, and a SYN-ACK from the server",
+		AppliesTo: 1 << field.From, AlsoNeeds: 1 << field.Phase, Text: "a SYN comes from the client, and a SYN-ACK from the server",
 		Holds: func(in *Input) bool {
 			return in.InPhase(tcpopt.PhaseACK) || in.InPhase(tcpopt.PhaseSYN) == in.FromClient()
 		},
 	}, {
-		About: 1 << field.Flags, Brings: 1 << field.Phase, Text: "the flags syn and ack decide the phase",
+		AppliesTo: 1 << field.Flags, AlsoNeeds: 1 << field.Phase, Text: "the flags syn and ack decide the phase",
 		Holds: func(in *Input) bool {
 			flags := in.List(field.Flags)
 			if !slices.Contains(flags, "syn") {
@@ -49,21 +49,21 @@ func phaseFacts() []Fact {
 			return !in.InPhase(tcpopt.PhaseACK) && in.InPhase(tcpopt.PhaseSYNACK) == slices.Contains(flags, "ack")
 		},
 	}, {
-		About: 1 << field.Agreed, Brings: 1 << field.Phase, Text: "nothing is agreed yet in a SYN",
+		AppliesTo: 1 << field.Agreed, AlsoNeeds: 1 << field.Phase, Text: "nothing is agreed yet in a SYN",
 		Holds: func(in *Input) bool { return !in.InPhase(tcpopt.PhaseSYN) || len(in.List(field.Agreed)) == 0 },
 	}}
 }
 
 func endFacts() []Fact {
 	facts := []Fact{{
-		About: 1 << field.DontFragment, Brings: 1 << field.IPVersion, Text: "IPv6 has no DF flag",
+		AppliesTo: 1 << field.DontFragment, AlsoNeeds: 1 << field.IPVersion, Text: "IPv6 has no DF flag",
 		Holds: func(in *Input) bool {
 			return in.Number(field.IPVersion) == 4 || in[field.DontFragment].String() == "false"
 		},
 	}}
 	for f := range field.Addresses.All() {
 		facts = append(facts, Fact{
-			About: 1 << f, Brings: 1 << field.IPVersion, Text: "a segment's addresses are all IPv4 or all IPv6",
+			AppliesTo: 1 << f, AlsoNeeds: 1 << field.IPVersion, Text: "a segment's addresses are all IPv4 or all IPv6",
 			Holds: func(in *Input) bool { return strings.Contains(in.Text(f), ":") == (in.Number(field.IPVersion) == 6) },
 		})
 	}
@@ -75,10 +75,10 @@ func endFacts() []Fact {
 		{field.Source, field.Server, false}, {field.Destination, field.Client, false},
 	} {
 		for f := range same.role.Children().All() {
-			twin, _ := same.end.Child(f.Key())
+			counterpart, _ := same.end.Child(f.Key())
 			facts = append(facts, Fact{
-				About: 1<<f | 1<<twin, Brings: 1 << field.From, Text: "the source is the end that the segment is from",
-				Holds: func(in *Input) bool { return in.FromClient() != same.fromClient || in[f].Equal(in[twin]) },
+				AppliesTo: 1<<f | 1<<counterpart, AlsoNeeds: 1 << field.From, Text: "the source is the end that the segment is from",
+				Holds: func(in *Input) bool { return in.FromClient() != same.fromClient || in[f].Equal(in[counterpart]) },
 			})
 		}
 	}

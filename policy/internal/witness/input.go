@@ -35,8 +35,8 @@ func (in *Input) List(f field.Field) (words []string) {
 	return words
 }
 
-// spell returns the values of some fields, as a key for the outcome of a trial.
-func (in *Input) spell(fields field.Set) string {
+// cacheKey returns the values of some fields, as a key for the outcome of a trial.
+func (in *Input) cacheKey(fields field.Set) string {
 	var b strings.Builder
 	for f := range fields.All() {
 		if in.Has(f) {

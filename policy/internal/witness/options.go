@@ -65,53 +65,53 @@ func (in *Input) isBit() bool { return in.Text(field.Form) == tcpopt.Bit.String(
 func optionFacts() []Fact {
 	const name, form field.Set = 1 << field.Name, 1 << field.Form
 	facts := []Fact{{
-		About: 1 << field.Kind, Brings: name, Text: "an option's kind decides its name",
+		AppliesTo: 1 << field.Kind, AlsoNeeds: name, Text: "an option's kind decides its name",
 		Holds: func(in *Input) bool {
 			return !in.Has(field.Kind) || MayHaveKind(in.Text(field.Name), uint8(in.Number(field.Kind)))
 		},
 	}, {
-		About: 1 << field.ExID, Brings: name, Text: "an option's ExID decides its name",
+		AppliesTo: 1 << field.ExID, AlsoNeeds: name, Text: "an option's ExID decides its name",
 		Holds: func(in *Input) bool {
 			return !in.Has(field.ExID) || mayHaveExID(in.Text(field.Name), in.Number(field.ExID))
 		},
 	}, {
-		About: 1<<field.Kind | 1<<field.ExID, Text: "only the kinds 253 and 254 have an ExID",
+		AppliesTo: 1<<field.Kind | 1<<field.ExID, Text: "only the kinds 253 and 254 have an ExID",
 		Holds: func(in *Input) bool {
 			return !in.Has(field.ExID) || in.Has(field.Kind) && tcpopt.Experimental(uint8(in.Number(field.Kind)))
 		},
 	}, {
-		About: 1 << field.Value, Brings: name, Text: "only mss (up to 65535), window_scale (up to 255) and user_timeout have a value",
+		AppliesTo: 1 << field.Value, AlsoNeeds: name, Text: "only mss (up to 65535), window_scale (up to 255) and user_timeout have a value",
 		Holds: func(in *Input) bool {
 			highest, hasValue := highestValues[in.Text(field.Name)]
 			return !in.Has(field.Value) || hasValue && in.Number(field.Value) <= highest
 		},
 	}, {
-		About: 1<<field.Value | 1<<field.Data, Text: "an option has a value or data, never both",
+		AppliesTo: 1<<field.Value | 1<<field.Data, Text: "an option has a value or data, never both",
 		Holds: func(in *Input) bool { return !in.Has(field.Value) || !in.Has(field.Data) },
 	}, {
-		About: 1 << field.Data, Brings: name, Text: "mss, window_scale and user_timeout have a value in place of data",
+		AppliesTo: 1 << field.Data, AlsoNeeds: name, Text: "mss, window_scale and user_timeout have a value in place of data",
 		Holds: func(in *Input) bool { // unless their length is wrong
 			digits, hasValue := valueDigits[in.Text(field.Name)]
 			return !hasValue || len(in.Text(field.Data)) != digits
 		},
 	}, {
-		About: 1 << field.Subtype, Brings: name, Text: "only mptcp has a subtype",
+		AppliesTo: 1 << field.Subtype, AlsoNeeds: name, Text: "only mptcp has a subtype",
 		Holds: func(in *Input) bool { return !in.Has(field.Subtype) || in.Text(field.Name) == tcpopt.MPTCP.String() },
 	}, {
-		About: 1 << field.Subtype, Brings: form, Text: "the bit of mptcp counts as mp_capable",
+		AppliesTo: 1 << field.Subtype, AlsoNeeds: form, Text: "the bit of mptcp counts as mp_capable",
 		Holds: func(in *Input) bool {
 			return !in.Has(field.Subtype) || !in.isBit() || in.Text(field.Subtype) == tcpopt.MPCapable.String()
 		},
 	}}
 	for _, f := range []field.Field{field.Kind, field.ExID, field.Value, field.Data} {
 		facts = append(facts, Fact{
-			About: 1 << f, Brings: form, Text: "a bit has no " + f.Key(),
+			AppliesTo: 1 << f, AlsoNeeds: form, Text: "a bit has no " + f.Key(),
 			Holds: func(in *Input) bool { return !in.Has(f) || !in.isBit() },
 		})
 	}
 	for _, f := range []field.Field{field.Group, field.Bit} {
 		facts = append(facts, Fact{
-			About: 1 << f, Brings: form, Text: `only the form "bit" has a group and a bit`,
+			AppliesTo: 1 << f, AlsoNeeds: form, Text: `only the form "bit" has a group and a bit`,
 			Holds: func(in *Input) bool { return in.Has(f) == in.isBit() },
 		})
 	}

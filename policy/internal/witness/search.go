@@ -28,13 +28,13 @@ type search struct {
 }
 
 func (f *Finder) find(pkg *rules.Package, conditions []Condition, facts []Fact) analysis.Outcome {
-	steps := min(f.left, stepsPerSearch)
+	steps := min(f.stepsLeft, stepsPerSearch)
 	if steps <= 0 {
 		return analysis.Undecided
 	}
 	s := &search{Finder: f, pkg: pkg, conditions: conditions, budget: analysis.Budget{Steps: steps}}
-	defer func() { f.left -= steps - s.budget.Steps }()
-	s.facts, s.fields = applying(facts, fieldsOf(pkg, conditions))
+	defer func() { f.stepsLeft -= steps - s.budget.Steps }()
+	s.facts, s.fields = applicableFacts(facts, fieldsOf(pkg, conditions))
 	for name := range s.fields.All() {
 		if s.candidates[name] = s.valuesOf(name); s.candidates[name] == nil {
 			return analysis.Undecided
@@ -45,7 +45,7 @@ func (f *Finder) find(pkg *rules.Package, conditions []Condition, facts []Fact) 
 		return analysis.Refuted
 	}
 	for rest := s.fields; rest != 0; {
-		group := s.tiedTo(first(rest))
+		group := s.connectedFields(first(rest))
 		if rest &^= group; !s.assign(group, 0) {
 			return analysis.Refuted
 		}
@@ -60,28 +60,28 @@ func (f *Finder) find(pkg *rules.Package, conditions []Condition, facts []Fact) 
 func (s *search) valuesOf(f field.Field) []*ast.Term {
 	key, uses := []byte{byte(f)}, []analysis.Use(nil)
 	for _, c := range s.conditions {
-		if c.Fields&alike(f) != 0 {
+		if c.Fields&sameFieldOfEachEnd(f) != 0 {
 			key, uses = fmt.Appendf(key, "%p", analysis.IDOf(c.query)), append(uses, c.Uses...)
 		}
 	}
-	found, known := s.known[string(key)]
+	found, known := s.knownValues[string(key)]
 	if !known {
 		found = values(f, uses)
-		s.known[string(key)] = found
+		s.knownValues[string(key)] = found
 		s.budget.Steps -= len(found)
 	}
 	return found
 }
 
-// applying returns the facts that bear on some fields, and those fields with all
+// applicableFacts returns the facts that bear on some fields, and those fields with all
 // that the facts bring in.
-func applying(all []Fact, fields field.Set) ([]Fact, field.Set) {
+func applicableFacts(all []Fact, fields field.Set) ([]Fact, field.Set) {
 	for {
 		var facts []Fact
 		before := fields
 		for _, fact := range all {
-			if fact.About&^before == 0 {
-				facts, fields = append(facts, fact), fields|fact.Brings
+			if fact.AppliesTo&^before == 0 {
+				facts, fields = append(facts, fact), fields|fact.AlsoNeeds
 			}
 		}
 		if fields == before {
@@ -95,12 +95,12 @@ func first(fields field.Set) field.Field {
 	return f
 }
 
-// tiedTo returns the fields that facts and conditions tie to one. Each such group is
+// connectedFields returns the fields that facts and conditions tie to one. Each such group is
 // searched alone, so that a dead end in one does not multiply the others' work.
-func (s *search) tiedTo(f field.Field) field.Set {
+func (s *search) connectedFields(f field.Field) field.Set {
 	ties := make([]field.Set, 0, len(s.facts)+len(s.conditions))
 	for _, fact := range s.facts {
-		ties = append(ties, fact.About|fact.Brings)
+		ties = append(ties, fact.AppliesTo|fact.AlsoNeeds)
 	}
 	for _, c := range s.conditions {
 		ties = append(ties, c.Fields&s.fields)
@@ -143,7 +143,7 @@ func (s *search) assign(rest, done field.Set) bool {
 // holds checks the facts and the conditions that are due.
 func (s *search) holds(due func(needs field.Set) bool) bool {
 	for _, fact := range s.facts {
-		if due(fact.About|fact.Brings) && !fact.Holds(&s.in) {
+		if due(fact.AppliesTo|fact.AlsoNeeds) && !fact.Holds(&s.in) {
 			return false
 		}
 	}
@@ -152,7 +152,7 @@ func (s *search) holds(due func(needs field.Set) bool) bool {
 
 func (s *search) mayHold(c Condition) bool {
 	given := c.Fields & s.fields
-	key := trial{analysis.IDOf(c.query), s.pkg, s.in.spell(given)}
+	key := trial{analysis.IDOf(c.query), s.pkg, s.in.cacheKey(given)}
 	outcome, known := s.tried[key]
 	if !known {
 		omit := field.BridgePorts &^ s.named

@@ -14,22 +14,22 @@ func Ordinary(pkg *rules.Package) []Fact {
 	const phase field.Set = 1 << field.Phase
 	later := func(in *Input) bool { return in.InPhase(tcpopt.PhaseACK) }
 	facts := []Fact{{
-		About: 1 << field.Options, Brings: phase,
+		AppliesTo: 1 << field.Options, AlsoNeeds: phase,
 		Holds: func(in *Input) bool {
 			return later(in) || !slices.Contains(in.List(field.Options), tcpopt.SACK.String())
 		},
 	}, {
-		About: 1 << field.Flags, Brings: phase,
+		AppliesTo: 1 << field.Flags, AlsoNeeds: phase,
 		Holds: func(in *Input) bool { return later(in) || !in.closes() },
 	}}
 	if pkg != rules.Option {
 		return facts
 	}
 	return append(facts, Is(field.Form, tcpopt.Plain.String()), Fact{
-		About: 1 << field.Name, Brings: phase,
+		AppliesTo: 1 << field.Name, AlsoNeeds: phase,
 		Holds: func(in *Input) bool { return later(in) || in.Text(field.Name) != tcpopt.SACK.String() },
 	}, Fact{
-		About: 1 << field.Subtype, Brings: phase,
+		AppliesTo: 1 << field.Subtype, AlsoNeeds: phase,
 		Holds: func(in *Input) bool {
 			subtype := in.Text(field.Subtype)
 			return later(in) || subtype == "" || subtype == tcpopt.MPCapable.String() || subtype == tcpopt.MPJoin.String()
@@ -47,12 +47,12 @@ func (in *Input) closes() bool {
 func Inspected(pkg *rules.Package, kinds []uint8, catalog *tcpopt.Catalog) Fact {
 	var names []string
 	nameOf := map[uint8]string{}
-	everyday := false // a kind that whole connections carry, up to their FIN
+	inOrdinaryTraffic := false // a kind that whole connections carry, up to their FIN
 	for _, kind := range kinds {
 		var o tcpopt.Option
 		catalog.Identify(&o, []byte{kind, 2}, tcpopt.Plain)
 		nameOf[kind] = o.Feature.String()
-		names, everyday = append(names, o.Feature.String()), everyday || registry().byKind[kind] != ""
+		names, inOrdinaryTraffic = append(names, o.Feature.String()), inOrdinaryTraffic || registry().byKind[kind] != ""
 		for _, name := range tcpopt.Features().Names() {
 			if tcpopt.Experimental(kind) && MayHaveKind(name, kind) {
 				names = append(names, name)
@@ -60,16 +60,16 @@ func Inspected(pkg *rules.Package, kinds []uint8, catalog *tcpopt.Catalog) Fact 
 		}
 	}
 	inspected := func(name string) bool { return slices.Contains(names, name) }
-	fact := Fact{Brings: 1<<field.Phase | 1<<field.Options | 1<<field.Flags}
+	fact := Fact{AlsoNeeds: 1<<field.Phase | 1<<field.Options | 1<<field.Flags}
 	if pkg == rules.Option {
-		fact.Brings |= 1<<field.Name | 1<<field.Kind
+		fact.AlsoNeeds |= 1<<field.Name | 1<<field.Kind
 	}
 	fact.Holds = func(in *Input) bool {
 		options := in.List(field.Options)
 		switch {
 		case !in.InPhase(tcpopt.PhaseACK) || slices.ContainsFunc(options, inspected):
 			return true
-		case len(options) > 0 && pkg != rules.Option, in.closes() && !everyday:
+		case len(options) > 0 && pkg != rules.Option, in.closes() && !inOrdinaryTraffic:
 			return false
 		case pkg == rules.Option:
 			if !in.Has(field.Kind) {
@@ -88,12 +88,12 @@ func Inspected(pkg *rules.Package, kinds []uint8, catalog *tcpopt.Catalog) Fact 
 // Hooks are the netfilter hooks that segments are queued from.
 type Hooks struct{ Forward, Input, Output bool }
 
-// Hooked returns the facts that a segment passes one of the hooks. The gateway's own
+// PassesHooks returns the facts that a segment passes one of the hooks. The gateway's own
 // end has no interface.
-func Hooked(h Hooks) []Fact {
+func PassesHooks(h Hooks) []Fact {
 	var facts []Fact
 	for f := range field.Ifaces.All() {
-		facts = append(facts, Fact{About: 1 << f, Brings: 1<<field.SourceIface | 1<<field.DestinationIface, Holds: func(in *Input) bool {
+		facts = append(facts, Fact{AppliesTo: 1 << f, AlsoNeeds: 1<<field.SourceIface | 1<<field.DestinationIface, Holds: func(in *Input) bool {
 			fromHere, toHere := in.Text(field.SourceIface) == "", in.Text(field.DestinationIface) == ""
 			return h.Forward && !fromHere && !toHere || h.Input && toHere || h.Output && fromHere
 		}})

@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// small fields have so few values that all of them can be tried.
-	small field.Set = 1<<field.Phase | 1<<field.From | 1<<field.IPVersion | 1<<field.TTL | 1<<field.DontFragment | 1<<field.Flags |
+	// fewValued fields have so few values that all of them can be tried.
+	fewValued field.Set = 1<<field.Phase | 1<<field.From | 1<<field.IPVersion | 1<<field.TTL | 1<<field.DontFragment | 1<<field.Flags |
 		1<<field.Name | 1<<field.Form | 1<<field.Subtype | 1<<field.Kind | 1<<field.Group | 1<<field.Bit
-	texts field.Set = field.Addresses | field.Ifaces | field.BridgePorts | 1<<field.Layout | 1<<field.Data
+	textFields field.Set = field.Addresses | field.Ifaces | field.BridgePorts | 1<<field.Layout | 1<<field.Data
 
 	// maxElements bounds the words whose every combination is tried in a list.
 	maxElements = 9
@@ -30,11 +30,11 @@ func fewValuesDecide(u analysis.Use) bool {
 	case analysis.Mocked:
 		return false
 	case analysis.Read:
-		return u.Fields&^small == 0
+		return u.Fields&^fewValued == 0
 	case analysis.Tested:
-		fields := small | field.Numbers
+		fields := fewValued | field.Numbers
 		if u.How != analysis.Ordered {
-			fields |= texts | field.Lists
+			fields |= textFields | field.Lists
 		}
 		if u.Fields.Has(field.Data) && len(stringsOf(u.Constants)) < len(u.Constants) {
 			return false // as a key, "01" also finds the element 1 of an array
@@ -45,9 +45,9 @@ func fewValuesDecide(u analysis.Use) bool {
 	}
 }
 
-// alike returns the fields that share their values with one. Those of source must,
+// sameFieldOfEachEnd returns the fields that share their values with one. Those of source must,
 // since they are also the client's or the server's.
-func alike(f field.Field) field.Set {
+func sameFieldOfEachEnd(f field.Field) field.Set {
 	for _, set := range []field.Set{field.Addresses, field.Ports, field.Ifaces, field.BridgePorts} {
 		if set.Has(f) {
 			return set
@@ -63,7 +63,7 @@ func values(f field.Field, all []analysis.Use) (found []*ast.Term) {
 	var uses []analysis.Use
 	var constants []*ast.Term
 	for _, u := range all {
-		if u.Fields&alike(f) != 0 && u.Kind != analysis.Named {
+		if u.Fields&sameFieldOfEachEnd(f) != 0 && u.Kind != analysis.Named {
 			uses, constants = append(uses, u), append(constants, u.Constants...)
 		}
 	}
@@ -77,7 +77,7 @@ func values(f field.Field, all []analysis.Use) (found []*ast.Term) {
 	case f == field.DontFragment:
 		found = []*ast.Term{ast.InternedTerm(true), ast.InternedTerm(false)}
 	case f.Words() != nil:
-		found = terms(slices.Concat(among(mentioned, f.Words()), f.Words()))
+		found = terms(slices.Concat(onlyKnown(mentioned, f.Words()), f.Words()))
 	default:
 		found = terms(append(mentioned, "", strings.Repeat("ff", 256)))
 	}
@@ -97,7 +97,7 @@ func numbers(f field.Field, uses []analysis.Use) []*ast.Term {
 	}
 	lowest, highest := f.Range()
 	near = append(near, float64(lowest), float64(highest))
-	for n := lowest; small.Has(f) && n < highest; n++ {
+	for n := lowest; fewValued.Has(f) && n < highest; n++ {
 		near = append(near, float64(n))
 	}
 	if f == field.ExID {
@@ -139,41 +139,41 @@ func addresses(uses []analysis.Use, mentioned []string) (found []string) {
 // that the list is compared with.
 func lists(f field.Field, uses []analysis.Use) (found []*ast.Term) {
 	words := f.Words()
-	var sought, inArrays []string
+	var searchedFor, inArrays []string
 	var arrays [][]string
 	for _, u := range uses {
 		switch {
 		case u.How == analysis.Has:
-			sought = append(sought, among(stringsOf(u.Constants), words)...)
+			searchedFor = append(searchedFor, onlyKnown(stringsOf(u.Constants), words)...)
 		case f == field.Flags:
-			sought = append(sought, words...)
+			searchedFor = append(searchedFor, words...)
 		default:
 			for _, t := range u.Constants {
 				if array, isArray := t.Value.(*ast.Array); isArray {
 					var elements []*ast.Term
 					array.Foreach(func(e *ast.Term) { elements = append(elements, e) })
-					arrays = append(arrays, among(stringsOf(elements), words))
+					arrays = append(arrays, onlyKnown(stringsOf(elements), words))
 					inArrays = append(inArrays, arrays[len(arrays)-1]...)
 				}
 			}
 		}
 	}
 	if f == field.Flags { // the phase depends on them
-		sought = append(sought, tcpopt.PhaseSYN.String(), tcpopt.PhaseACK.String())
+		searchedFor = append(searchedFor, tcpopt.PhaseSYN.String(), tcpopt.PhaseACK.String())
 	}
 	if len(arrays) > 0 { // one more word makes a list that is none of them
-		unnamed := slices.IndexFunc(words, func(w string) bool { return !slices.Contains(sought, w) && !slices.Contains(inArrays, w) })
+		unnamed := slices.IndexFunc(words, func(w string) bool { return !slices.Contains(searchedFor, w) && !slices.Contains(inArrays, w) })
 		if unnamed < 0 {
 			return nil
 		}
-		sought = append(sought, words[unnamed])
+		searchedFor = append(searchedFor, words[unnamed])
 	}
-	if sought = distinct(sought); len(sought) > maxElements {
+	if searchedFor = distinct(searchedFor); len(searchedFor) > maxElements {
 		return nil
 	}
-	for combination := range 1 << len(sought) {
+	for combination := range 1 << len(searchedFor) {
 		var list []string
-		for i, word := range sought {
+		for i, word := range searchedFor {
 			if combination&(1<<i) != 0 {
 				list = append(list, word)
 			}
@@ -195,7 +195,7 @@ func stringsOf(constants []*ast.Term) (found []string) {
 	return found
 }
 
-func among(words, known []string) []string {
+func onlyKnown(words, known []string) []string {
 	return slices.DeleteFunc(words, func(w string) bool { return !slices.Contains(known, w) })
 }
 

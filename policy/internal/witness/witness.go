@@ -37,12 +37,12 @@ const (
 type Finder struct {
 	try Try
 	// named has the fields that the policy's input has.
-	named   field.Set
-	left    int
-	queries analysis.Queries
-	tried   map[trial]analysis.Outcome
-	// known keeps what values has returned, by the field and the conditions on it.
-	known map[string][]*ast.Term
+	named     field.Set
+	stepsLeft int
+	queries   analysis.Queries
+	tried     map[trial]analysis.Outcome
+	// knownValues keeps what values has returned, by the field and the conditions on it.
+	knownValues map[string][]*ast.Term
 }
 
 type trial struct {
@@ -58,8 +58,8 @@ func NewFinder(a *analysis.Analysis, try Try) *Finder {
 		left = 0 // the trace is not whole, so nothing can be shown
 	}
 	return &Finder{
-		try: try, named: a.Named, left: left, queries: analysis.Queries{}, tried: map[trial]analysis.Outcome{},
-		known: map[string][]*ast.Term{},
+		try: try, named: a.Named, stepsLeft: left, queries: analysis.Queries{}, tried: map[trial]analysis.Outcome{},
+		knownValues: map[string][]*ast.Term{},
 	}
 }
 
@@ -72,16 +72,16 @@ func (f *Finder) Find(pkg *rules.Package, conditions []Condition, further ...Fac
 
 // Explain narrows down why Find was Refuted. It returns conditions of which each is
 // needed for that, and the texts of the facts without which they could hold.
-func (f *Finder) Explain(pkg *rules.Package, conditions []Condition) (clash []Condition, because []string) {
-	clash = conditions
-	for i := len(clash) - 1; i >= 0; i-- {
-		if rest := slices.Delete(slices.Clone(clash), i, i+1); f.Find(pkg, rest) == analysis.Refuted {
-			clash = rest
+func (f *Finder) Explain(pkg *rules.Package, conditions []Condition) (conflict []Condition, because []string) {
+	conflict = conditions
+	for i := len(conflict) - 1; i >= 0; i-- {
+		if rest := slices.Delete(slices.Clone(conflict), i, i+1); f.Find(pkg, rest) == analysis.Refuted {
+			conflict = rest
 		}
 	}
-	facts, _ := applying(Facts(), fieldsOf(pkg, clash))
+	facts, _ := applicableFacts(Facts(), fieldsOf(pkg, conflict))
 	for i := len(facts) - 1; i >= 0; i-- {
-		if rest := slices.Delete(slices.Clone(facts), i, i+1); f.find(pkg, clash, rest) == analysis.Refuted {
+		if rest := slices.Delete(slices.Clone(facts), i, i+1); f.find(pkg, conflict, rest) == analysis.Refuted {
 			facts = rest
 		}
 	}
@@ -90,5 +90,5 @@ func (f *Finder) Explain(pkg *rules.Package, conditions []Condition) (clash []Co
 			because = append(because, fact.Text)
 		}
 	}
-	return clash, because
+	return conflict, because
 }
