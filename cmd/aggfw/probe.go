@@ -86,7 +86,7 @@ func (c *probeCommand) probe(cmd *cobra.Command, hostPort string, catalog *tcpop
 	} else if err != nil {
 		return err
 	}
-	if err = c.output.print(cmd, report); err == nil && c.exitCode && report.Hindered() {
+	if err = c.output.print(cmd, report); err == nil && c.exitCode && report.HasInterference() {
 		return errFinding
 	}
 	return err

@@ -55,7 +55,7 @@ type State interface {
 	Check(seg *Segment, conn Connection, o *tcpopt.Option, area Area) Check
 	// Find looks for the options that the scheme carries beyond the Data Offset.
 	// It may append to spare, to join options that do not lie side by side.
-	Find(seg *Segment, conn Connection, sofar Contents, spare []byte) Found
+	Find(seg *Segment, conn Connection, soFar Contents, spare []byte) Found
 	// Record notes a segment that was forwarded, and returns the connection's
 	// Follower from now on.
 	Record(seg *Segment, conn Connection, sent Forwarded) Follower

@@ -34,15 +34,15 @@ func Actions() []string {
 	return append(names, "refused", "anomaly", "failure", "edited")
 }
 
-// participles are the actions as tables and the log have them.
-var participles = map[string]string{
+// pastTenseActions are the actions as tables and the log have them.
+var pastTenseActions = map[string]string{
 	"accepted": "accept", "logged": "log", "aggregated": "aggregate", "expanded": "expand",
 	"rewritten": "rewrite", "stripped": "strip", "rejected": "reject", "dropped": "drop",
 }
 
 func (s *actionSet) addNamed(text string) error {
 	name := strings.ToLower(text)
-	if action, ok := participles[name]; ok {
+	if action, ok := pastTenseActions[name]; ok {
 		name = action
 	}
 	known := Actions()
@@ -54,10 +54,10 @@ func (s *actionSet) addNamed(text string) error {
 		return word == name
 	}
 	for r := engine.NotRefused + 1; r < engine.NumRefusals; r++ {
-		s.refusals |= when(isNamed(r.String()), 1<<r)
+		s.refusals |= bitsIf(isNamed(r.String()), 1<<r)
 	}
 	for c := engine.NotStopped + 1; c < engine.NumCauses; c++ {
-		s.causes |= when(isNamed(c.String()), 1<<c)
+		s.causes |= bitsIf(isNamed(c.String()), 1<<c)
 	}
 	for a := range tcpopt.Anomaly(tcpopt.NumAnomalies) {
 		if isNamed(a.String()) {
@@ -74,23 +74,23 @@ func (s *actionSet) addNamed(text string) error {
 
 func (s *actionSet) add(e *engine.Explanation) {
 	refused := e.Refusal != engine.NotRefused
-	s.actions |= when(!refused && e.Action != engine.ActionAccept, 1<<e.Action) | when(refused, anyRefusal) |
-		when(e.Anomalies != 0, anyAnomaly) | when(e.Failed, anyFailure) |
-		when(!refused && (e.Action > engine.ActionLog && e.Action < engine.ActionReject || e.Action == engine.ActionAccept && e.Reason != ""), anyEdit)
-	s.refusals |= when(refused, 1<<e.Refusal)
-	s.causes |= when(e.Cause != engine.NotStopped, 1<<e.Cause)
+	s.actions |= bitsIf(!refused && e.Action != engine.ActionAccept, 1<<e.Action) | bitsIf(refused, anyRefusal) |
+		bitsIf(e.Anomalies != 0, anyAnomaly) | bitsIf(e.Failed, anyFailure) |
+		bitsIf(!refused && (e.Action > engine.ActionLog && e.Action < engine.ActionReject || e.Action == engine.ActionAccept && e.Reason != ""), anyEdit)
+	s.refusals |= bitsIf(refused, 1<<e.Refusal)
+	s.causes |= bitsIf(e.Cause != engine.NotStopped, 1<<e.Cause)
 	s.anomalies |= e.Anomalies
 }
 
 // selects reports whether s is empty, or has any of what was done.
-func (s actionSet) selects(done actionSet) bool {
-	if done.actions == 0 {
-		done.actions = 1 << engine.ActionAccept
+func (s actionSet) selects(happened actionSet) bool {
+	if happened.actions == 0 {
+		happened.actions = 1 << engine.ActionAccept
 	}
-	return s == actionSet{} || s.actions&done.actions|s.refusals&done.refusals|s.causes&done.causes != 0 || s.anomalies&done.anomalies != 0
+	return s == actionSet{} || s.actions&happened.actions|s.refusals&happened.refusals|s.causes&happened.causes != 0 || s.anomalies&happened.anomalies != 0
 }
 
-func when(condition bool, bits uint32) uint32 {
+func bitsIf(condition bool, bits uint32) uint32 {
 	if condition {
 		return bits
 	}

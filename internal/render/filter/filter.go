@@ -118,24 +118,24 @@ func (m *Matcher) hasOption(id tcpopt.ID, byName bool) bool {
 	return false
 }
 
-// A tally gathers what is known of one segment, flow or host. It takes options
+// A matchState gathers what is known of one segment, flow or host. It takes options
 // and actions together: with mptcp and strip, it is MPTCP that must have been
 // stripped. What stops a segment happens to all of its options.
-type tally struct {
+type matchState struct {
 	*Matcher
 	byName, found bool
-	done          actionSet
+	happened      actionSet
 }
 
-func (t *tally) add(e *engine.Explanation) {
+func (t *matchState) add(e *engine.Explanation) {
 	selected := e.HasOption && t.hasOption(e.Option, t.byName)
 	t.found = t.found || selected
 	if selected || !e.HasOption || len(t.options) == 0 || e.Cause != engine.NotStopped {
-		t.done.add(e)
+		t.happened.add(e)
 	}
 }
 
-func (t *tally) addNames(features tcpopt.Set) {
+func (t *matchState) addNames(features tcpopt.Set) {
 	for i := range t.options {
 		// Which unknown options there were is in the explanations.
 		p := &t.options[i]
@@ -143,7 +143,9 @@ func (t *tally) addNames(features tcpopt.Set) {
 	}
 }
 
-func (t *tally) matches() bool { return (t.found || t.anyOption()) && t.actions.selects(t.done) }
+func (t *matchState) matches() bool {
+	return (t.found || t.anyOption()) && t.actions.selects(t.happened)
+}
 
 // Segment matches a judgement.
 func (m *Matcher) Segment(r *engine.Result) bool {
@@ -153,7 +155,7 @@ func (m *Matcher) Segment(r *engine.Result) bool {
 	} else if m.anyOption() && m.actions == (actionSet{}) {
 		return true
 	}
-	t := tally{Matcher: m}
+	t := matchState{Matcher: m}
 	for i := range in.Options {
 		t.found = t.found || m.hasOption(in.Options[i].ID(), false)
 	}
@@ -177,7 +179,7 @@ func (m *Matcher) Flow(f *engine.Flow) bool {
 	if !m.Ends(f.Key.End(tcpopt.Client), f.Key.End(tcpopt.Server)) {
 		return false
 	}
-	t := tally{Matcher: m, byName: true}
+	t := matchState{Matcher: m, byName: true}
 	t.addNames(f.Offered | f.Forwarded | f.Agreed)
 	for e := range f.History.All() {
 		t.add(&e)
@@ -201,7 +203,7 @@ func (m *Matcher) Host(h *Host) bool {
 		len(m.ports) != 0 && h.Ports != nil && !slices.ContainsFunc(h.Ports, func(port uint16) bool { return slices.Contains(m.ports, port) }) {
 		return false
 	}
-	t := tally{Matcher: m, byName: true}
+	t := matchState{Matcher: m, byName: true}
 	for _, layout := range h.Layouts {
 		for word := range strings.SplitSeq(layout, ",") {
 			t.found = t.found || slices.Contains(m.padding, word)

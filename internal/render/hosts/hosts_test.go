@@ -113,7 +113,7 @@ func TestAFloodTakesOnlyAWorkersShareAndLeavesRoomForRegularHosts(t *testing.T) 
 		r.Input.Client.IP = address(regulars + n)
 		table.Record(now, r)
 	}
-	if got := all(table).Matched; got != maxNewcomers/workers || len(table.spare) != 0 {
+	if got := all(table).Matched; got != maxSeenOnce/workers || len(table.spare) != 0 {
 		t.Errorf("the flood left %d hosts, and %d spare entries", got, len(table.spare))
 	}
 	for n := range 2 * regulars {

@@ -73,8 +73,8 @@ type CountedExplanation struct {
 func Collect(tables []*Table, m *filter.Matcher, limit int) *List {
 	list, joined := &List{Hosts: []Host{}}, map[netip.Addr]*record{}
 	for _, t := range tables {
-		records, forgotten := t.page(0)
-		for n := 0; len(records) != 0; records, _ = t.page(n) {
+		records, forgotten := t.copyRecords(0)
+		for n := 0; len(records) != 0; records, _ = t.copyRecords(n) {
 			for i := range records {
 				if r := &records[i]; joined[r.addr] == nil {
 					joined[r.addr] = r
@@ -148,7 +148,7 @@ func (r *record) host() Host {
 	}
 	// After a reload the same rule is another Place, but has the same text.
 	for _, c := range summed(r.explanations, func(e engine.Explanation) string { out, _ := report.Explain(e); return out.Text() }) {
-		if e, worthTelling := report.Explain(c.value); worthTelling {
+		if e, ok := report.Explain(c.value); ok {
 			h.Explanations = append(h.Explanations, CountedExplanation{e, c.count})
 		}
 	}

@@ -104,20 +104,20 @@ func (r *record) addPort(port uint16) {
 
 type entry struct {
 	record
-	regular      bool
+	seenAgain    bool
 	older, newer *entry
 	// The record's lists start out in these, which suffice for most hosts.
 	firstFingerprints [1]counted[fingerprint]
 	firstExplanations [2]counted[engine.Explanation]
 }
 
-// A queue holds entries in the order in which they last sent.
-type queue struct {
+// A lruList holds entries in the order in which they last sent.
+type lruList struct {
 	oldest, newest *entry
 	len            int
 }
 
-func (q *queue) remove(e *entry) {
+func (q *lruList) remove(e *entry) {
 	if q.len--; e.older != nil {
 		e.older.newer = e.newer
 	} else {
@@ -130,7 +130,7 @@ func (q *queue) remove(e *entry) {
 	}
 }
 
-func (q *queue) push(e *entry) {
+func (q *lruList) push(e *entry) {
 	e.older, e.newer = q.newest, nil
 	if q.len++; q.newest != nil {
 		q.newest.newer = e
@@ -149,10 +149,10 @@ type Table struct {
 	limit               int
 	byAddr              map[netip.Addr]*entry
 	entries, spare      []*entry
-	newcomers, regulars queue
-	// maxNewcomers is how many it takes before it forgets one, however much room is left.
-	maxNewcomers int
-	forgotten    uint64
+	seenOnce, seenAgain lruList
+	// maxSeenOnce is how many it takes before it forgets one, however much room is left.
+	maxSeenOnce int
+	forgotten   uint64
 
 	layouts map[string]string
 	layout  []byte
@@ -160,14 +160,14 @@ type Table struct {
 
 // NewTable returns a table for at most limit hosts. It takes memory as it fills.
 func NewTable(limit int) *Table {
-	return &Table{limit: limit, maxNewcomers: limit, byAddr: map[netip.Addr]*entry{}, layouts: map[string]string{}}
+	return &Table{limit: limit, maxSeenOnce: limit, byAddr: map[netip.Addr]*entry{}, layouts: map[string]string{}}
 }
 
 // The bounds of a gateway's tables.
 const (
 	hostsPerWorker = 4096
 	// The workers share maxNewcomers, as they share the hosts that connect once.
-	maxNewcomers, leastNewcomersPerWorker = 8192, 256
+	maxSeenOnce, minSeenOncePerWorker = 8192, 256
 )
 
 // NewWorkerTable returns the table of one of a gateway's workers. It takes at once
@@ -175,9 +175,9 @@ const (
 // forged addresses makes it allocate nothing.
 func NewWorkerTable(workers int) *Table {
 	t := NewTable(hostsPerWorker)
-	t.maxNewcomers = min(max(maxNewcomers/workers, leastNewcomersPerWorker), hostsPerWorker)
-	t.byAddr, t.entries = make(map[netip.Addr]*entry, 2*t.maxNewcomers), make([]*entry, 0, t.maxNewcomers)
-	for range t.maxNewcomers {
+	t.maxSeenOnce = min(max(maxSeenOnce/workers, minSeenOncePerWorker), hostsPerWorker)
+	t.byAddr, t.entries = make(map[netip.Addr]*entry, 2*t.maxSeenOnce), make([]*entry, 0, t.maxSeenOnce)
+	for range t.maxSeenOnce {
 		t.spare = append(t.spare, newEntry())
 	}
 	return t
@@ -249,27 +249,27 @@ func (t *Table) touch(addr netip.Addr, now int64) *record {
 		e = t.freeEntry()
 		e.record = record{addr: addr, first: now, last: now, fingerprints: e.fingerprints[:0], explanations: e.explanations[:0]}
 		t.byAddr[addr] = e
-		t.newcomers.push(e)
+		t.seenOnce.push(e)
 		return &e.record
 	}
-	if e.regular {
-		t.regulars.remove(e)
+	if e.seenAgain {
+		t.seenAgain.remove(e)
 	} else {
-		t.newcomers.remove(e)
+		t.seenOnce.remove(e)
 	}
-	e.regular, e.first, e.last = true, min(e.first, now), max(e.last, now)
+	e.seenAgain, e.first, e.last = true, min(e.first, now), max(e.last, now)
 	// A quarter of the table is left to newcomers, to give them time to send again.
-	if t.regulars.push(e); t.regulars.len > t.limit*3/4 {
-		quietest := t.regulars.oldest
-		t.regulars.remove(quietest)
-		quietest.regular = false
-		t.newcomers.push(quietest)
+	if t.seenAgain.push(e); t.seenAgain.len > t.limit*3/4 {
+		oldest := t.seenAgain.oldest
+		t.seenAgain.remove(oldest)
+		oldest.seenAgain = false
+		t.seenOnce.push(oldest)
 	}
 	return &e.record
 }
 
 func (t *Table) freeEntry() *entry {
-	if len(t.entries) < t.limit && t.newcomers.len < t.maxNewcomers {
+	if len(t.entries) < t.limit && t.seenOnce.len < t.maxSeenOnce {
 		var e *entry
 		if last := len(t.spare) - 1; last >= 0 {
 			e, t.spare = t.spare[last], t.spare[:last]
@@ -279,15 +279,15 @@ func (t *Table) freeEntry() *entry {
 		t.entries = append(t.entries, e)
 		return e
 	}
-	e := t.newcomers.oldest
-	t.newcomers.remove(e)
+	e := t.seenOnce.oldest
+	t.seenOnce.remove(e)
 	delete(t.byAddr, e.addr)
 	t.forgotten++
 	return e
 }
 
-// page copies a few records, from the nth on, so that the writer need not wait long.
-func (t *Table) page(n int) (records []record, forgotten uint64) {
+// copyRecords copies a few records, from the nth on, so that the writer need not wait long.
+func (t *Table) copyRecords(n int) (records []record, forgotten uint64) {
 	const size = 64
 	t.mu.Lock()
 	defer t.mu.Unlock()

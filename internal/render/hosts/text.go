@@ -21,10 +21,10 @@ func (l *List) Text() string {
 	case len(l.Hosts) < l.Matched:
 		fmt.Fprintf(&text, "the busiest %d of %d hosts; filter them, or raise --limit\n", len(l.Hosts), l.Matched)
 	default:
-		fmt.Fprintln(&text, times(uint64(l.Matched), "host"))
+		fmt.Fprintln(&text, plural(uint64(l.Matched), "host"))
 	}
 	if l.Forgotten != 0 {
-		fmt.Fprintf(&text, "for want of room, a quiet host was forgotten %s\n", times(l.Forgotten, "time"))
+		fmt.Fprintf(&text, "for want of room, a quiet host was forgotten %s\n", plural(l.Forgotten, "time"))
 	}
 	if l.DryRun {
 		text.WriteString("dry run: this is what would have been done\n")
@@ -32,7 +32,7 @@ func (l *List) Text() string {
 	return text.String()
 }
 
-func times(n uint64, noun string) string {
+func plural(n uint64, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}
@@ -46,19 +46,19 @@ func (h *Host) write(text *strings.Builder) {
 	if h.MorePorts {
 		ports += " and more"
 	}
-	line("%v  %s, %s, last at %s", h.Address, times(h.SYNs, "SYN"), times(h.SYNACKs, "SYN-ACK"), h.Last.Format(time.DateTime+"Z"))
+	line("%v  %s, %s, last at %s", h.Address, plural(h.SYNs, "SYN"), plural(h.SYNACKs, "SYN-ACK"), h.Last.Format(time.DateTime+"Z"))
 	line("  server ports  %s", ports)
 	line("  offered       %s", names(h.Offered))
 	line("  agreed        %s", names(h.Agreed))
 	for _, e := range h.Explanations {
-		line("  %-13s %s", times(e.Count, "time"), e.Text())
+		line("  %-13s %s", plural(e.Count, "time"), e.Text())
 	}
 	if len(h.Fingerprints) != 0 {
 		line("  fingerprints")
 	}
 	for _, f := range h.Fingerprints {
 		// As far in as the list in data.yaml, so that a whole line can be pasted.
-		line("      - %s  # %s", f.Fingerprint, times(f.Count, "SYN"))
+		line("      - %s  # %s", f.Fingerprint, plural(f.Count, "SYN"))
 	}
 	if h.Incomplete {
 		line("  and rarer fingerprints or actions, for which there was no room")

@@ -12,9 +12,9 @@ const (
 	margin = 2 // columns left of the client's line
 	indent = 2 // columns between a host's line and the options beside it
 
-	colorGone = "\x1b[31m"
-	colorNew  = "\x1b[32m"
-	colorOff  = "\x1b[0m"
+	colorRemoved = "\x1b[31m"
+	colorAdded   = "\x1b[32m"
+	colorOff     = "\x1b[0m"
 )
 
 var (
@@ -33,7 +33,7 @@ func (l *Ladder) Append(dst []byte) []byte {
 		hosts = defaultHosts
 	}
 	c := canvas{out: dst, links: len(hosts) - 1, color: l.Color}
-	c.pitch = (Width - 2*margin - 2) / c.links
+	c.hostSpacing = (Width - 2*margin - 2) / c.links
 	if l.Title != "" {
 		c.paragraph(l.Title, 0)
 	}
@@ -57,50 +57,50 @@ func (l *Ladder) Append(dst []byte) []byte {
 
 // A canvas is drawn on from left to right, a line at a time.
 type canvas struct {
-	out   []byte
-	at    int // the column
-	links int
-	pitch int // columns from one host's line to the next
-	color bool
+	out         []byte
+	column      int // the column
+	links       int
+	hostSpacing int // columns from one host's line to the next
+	color       bool
 }
 
-// host returns the column of a host's line.
-func (c *canvas) host(i int) int { return margin + i*c.pitch }
+// hostColumn returns the column of a host's line.
+func (c *canvas) hostColumn(i int) int { return margin + i*c.hostSpacing }
 
 func (c *canvas) text(s string) {
 	c.out = append(c.out, s...)
-	c.at += columns(s)
+	c.column += columns(s)
 }
 
 // mark draws one narrow character.
 func (c *canvas) mark(s string) {
 	c.out = append(c.out, s...)
-	c.at++
+	c.column++
 }
 
 // fill repeats the character of spaces or dashes up to a column.
 func (c *canvas) fill(with string, to int) {
-	if to > c.at {
-		c.out = append(c.out, with[:(to-c.at)*(len(with)/Width)]...)
-		c.at = to
+	if to > c.column {
+		c.out = append(c.out, with[:(to-c.column)*(len(with)/Width)]...)
+		c.column = to
 	}
 }
 
-// skip moves to a column, and draws the hosts' lines that it passes.
-func (c *canvas) skip(to int) {
-	for i := 0; i <= c.links && c.host(i) < to; i++ {
-		if c.host(i) >= c.at {
-			c.fill(spaces, c.host(i))
+// moveTo moves to a column, and draws the hosts' lines that it passes.
+func (c *canvas) moveTo(to int) {
+	for i := 0; i <= c.links && c.hostColumn(i) < to; i++ {
+		if c.hostColumn(i) >= c.column {
+			c.fill(spaces, c.hostColumn(i))
 			c.mark("│")
 		}
 	}
 	c.fill(spaces, to)
 }
 
-func (c *canvas) newline() { c.out, c.at = append(c.out, '\n'), 0 }
+func (c *canvas) newline() { c.out, c.column = append(c.out, '\n'), 0 }
 
 func (c *canvas) endRow() {
-	c.skip(c.host(c.links) + 1)
+	c.moveTo(c.hostColumn(c.links) + 1)
 	c.newline()
 }
 
@@ -114,8 +114,8 @@ func (c *canvas) paragraph(text string, from int) {
 
 func (c *canvas) hosts(names []string) {
 	for i, name := range names {
-		name = clip(name, c.pitch*2/3-1)
-		c.fill(spaces, min(c.host(i)-columns(name)/2, c.host(c.links)+margin+2-columns(name)))
+		name = clip(name, c.hostSpacing*2/3-1)
+		c.fill(spaces, min(c.hostColumn(i)-columns(name)/2, c.hostColumn(c.links)+margin+2-columns(name)))
 		c.text(name)
 	}
 	c.newline()
@@ -138,8 +138,8 @@ func (c *canvas) arrows(s *Step) {
 		}
 		stopped := i == len(s.Legs)-1 && s.Skip+len(s.Legs) < c.links
 		left, right, head := "├─ ", " ──", "▶"
-		if c.skip(c.host(link)); s.From == tcpopt.Server {
-			c.skip(c.host(link) + 1)
+		if c.moveTo(c.hostColumn(link)); s.From == tcpopt.Server {
+			c.moveTo(c.hostColumn(link) + 1)
 			left, right, head = "◀ ", " ───", "┤"
 		}
 		switch {
@@ -149,12 +149,12 @@ func (c *canvas) arrows(s *Step) {
 			head = "✕"
 		}
 		c.text(left)
-		end := c.host(link+1) - len("...")
+		end := c.hostColumn(link+1) - len("...")
 		space := strconv.Itoa(s.Legs[i].Space) + "/40"
 		if c.links == 2 {
 			space += " bytes"
 		}
-		c.text(clip(s.Label, end-c.at-len(space)-len(" - ")-1))
+		c.text(clip(s.Label, end-c.column-len(space)-len(" - ")-1))
 		c.mark(" ")
 		c.fill(dashes, end-len(space)-len("  "))
 		c.mark(" ")
@@ -175,23 +175,23 @@ func (c *canvas) options(s *Step) {
 		}
 	}
 	rest = rest[:max(0, min(len(rest), c.links-s.Skip))]
-	room := c.pitch - indent - 2
+	room := c.hostSpacing - indent - 2
 	for slices.ContainsFunc(rest, func(words []string) bool { return len(words) > 0 }) {
 		for link := range c.links {
 			i := c.leg(s, link)
 			if i < 0 || i >= len(rest) {
 				continue
 			}
-			c.skip(c.host(link) + indent)
+			c.moveTo(c.hostColumn(link) + indent)
 			for ; len(rest[i]) > 0; rest[i] = rest[i][1:] {
 				word := clip(rest[i][0], room)
-				end := c.at + 1 + columns(word)
-				if end >= c.host(link+1) {
+				end := c.column + 1 + columns(word)
+				if end >= c.hostColumn(link+1) {
 					break
 				}
 				c.mark(" ")
 				c.colored(word, c.colorOf(s.Legs, i, rest[i][0]))
-				c.at = end
+				c.column = end
 			}
 		}
 		c.endRow()
@@ -203,9 +203,9 @@ func (c *canvas) colorOf(legs []Leg, i int, option string) string {
 	case !c.color || !slices.Contains(legs[i].Options, option):
 		return ""
 	case i+1 < len(legs) && !slices.Contains(legs[i+1].Options, option):
-		return colorGone
+		return colorRemoved
 	case i > 0 && !slices.Contains(legs[i-1].Options, option):
-		return colorNew
+		return colorAdded
 	}
 	return ""
 }
@@ -221,7 +221,7 @@ func (c *canvas) colored(word, color string) {
 // notes draws one gateway's notes in a box that hangs on its line.
 func (c *canvas) notes(notes []Note, gateway int) {
 	const frame = len("|  |")
-	first, last := c.host(0)+2, c.host(c.links)-1
+	first, last := c.hostColumn(0)+2, c.hostColumn(c.links)-1
 	lines := make([]string, 0, 8)
 	for _, n := range notes {
 		if min(max(n.Gateway, 0), c.links-2) == gateway {
@@ -235,12 +235,12 @@ func (c *canvas) notes(notes []Note, gateway int) {
 	for _, line := range lines {
 		size = max(size, columns(line)+frame)
 	}
-	stem := c.host(gateway + 1)
-	left := min(max(stem-size/2, first), last-size)
+	gatewayColumn := c.hostColumn(gateway + 1)
+	left := min(max(gatewayColumn-size/2, first), last-size)
 	border := func(start, joint, end string) {
-		c.skip(left)
+		c.moveTo(left)
 		c.mark(start)
-		c.fill(dashes, stem)
+		c.fill(dashes, gatewayColumn)
 		c.mark(joint)
 		c.fill(dashes, left+size-1)
 		c.mark(end)
@@ -248,7 +248,7 @@ func (c *canvas) notes(notes []Note, gateway int) {
 	}
 	border("╭", "┴", "╮")
 	for _, line := range lines {
-		c.skip(left)
+		c.moveTo(left)
 		c.mark("│")
 		c.mark(" ")
 		c.text(line)

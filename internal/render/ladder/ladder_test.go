@@ -185,7 +185,7 @@ func TestAFailureAndLogsAreNoted(t *testing.T) {
 
 func TestColorMarksOnlyWhatChanged(t *testing.T) {
 	l := Ladder{Steps: []Step{{Legs: []Leg{{Options: []string{"mss=1460", "md5"}}, {Options: []string{"mss=1400", "md5"}}}}}}
-	want := strings.NewReplacer("mss=1460", colorGone+"mss=1460"+colorOff, "mss=1400", colorNew+"mss=1400"+colorOff).Replace(l.String())
+	want := strings.NewReplacer("mss=1460", colorRemoved+"mss=1460"+colorOff, "mss=1400", colorAdded+"mss=1400"+colorOff).Replace(l.String())
 	if l.Color = true; l.String() != want {
 		t.Errorf("got %q, want %q", l.String(), want)
 	}

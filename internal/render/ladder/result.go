@@ -25,17 +25,17 @@ func Judged(r *engine.Result) []Step {
 	case r.Verdict == engine.Accept && r.Data == nil:
 		step.Legs = append(step.Legs, sent)
 	case r.Verdict == engine.Accept:
-		step.Legs = append(step.Legs, Leg{Options: arrived(r, sent.Options), Space: r.SpaceOut, Payload: in.PayloadLength})
+		step.Legs = append(step.Legs, Leg{Options: optionsAfterEdits(r, sent.Options), Space: r.SpaceOut, Payload: in.PayloadLength})
 	}
 	return []Step{step}
 }
 
-// arrived describes the options that are left after r's edits.
-func arrived(r *engine.Result, sent []string) []string {
+// optionsAfterEdits describes the options that are left after r's edits.
+func optionsAfterEdits(r *engine.Result, sent []string) []string {
 	options := r.Input.Options
 	left := make([]string, 0, len(options)+1)
 	var aggregated []string
-	hasContainer := false
+	hasAggregated := false
 	for i := 0; i < len(options); i++ {
 		o, outcome := options[i], &r.Outcomes[i]
 		if o.Feature == tcpopt.Aggregated {
@@ -57,11 +57,11 @@ func arrived(r *engine.Result, sent []string) []string {
 		case engine.ActionAggregate:
 			aggregated = append(aggregated, o.Feature.String()+"[bit]")
 		default:
-			hasContainer = hasContainer || o.Feature == tcpopt.Aggregated
+			hasAggregated = hasAggregated || o.Feature == tcpopt.Aggregated
 			left = append(left, sent[i])
 		}
 	}
-	if len(aggregated) > 0 && !hasContainer {
+	if len(aggregated) > 0 && !hasAggregated {
 		left = append(left, tcpopt.Aggregated.String())
 	}
 	return append(left, aggregated...)
@@ -100,7 +100,7 @@ func Notes(r *engine.Result) []Note {
 	for i := range r.Outcomes {
 		o, outcome := &r.Input.Options[i], &r.Outcomes[i]
 		if outcome.Action > engine.ActionLog {
-			addRule(outcome.Action.String()+" "+Describe(o)+rewritten(o, outcome), outcome.Reason, outcome.Place)
+			addRule(outcome.Action.String()+" "+Describe(o)+rewriteSuffix(o, outcome), outcome.Reason, outcome.Place)
 			verdictListed = verdictListed || outcome.Action.String() == r.Verdict.String() && outcome.Reason == r.Reason
 		}
 		if outcome.Refusal != engine.NotRefused {
@@ -130,7 +130,7 @@ func Notes(r *engine.Result) []Note {
 	return notes
 }
 
-func rewritten(o *tcpopt.Option, outcome *engine.Outcome) string {
+func rewriteSuffix(o *tcpopt.Option, outcome *engine.Outcome) string {
 	switch {
 	case outcome.Action != engine.ActionRewrite:
 		return ""

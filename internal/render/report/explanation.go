@@ -29,7 +29,7 @@ type Explanation struct {
 }
 
 // Explain returns the record of e, unless e says only that an option was there.
-func Explain(e engine.Explanation) (out Explanation, worthTelling bool) {
+func Explain(e engine.Explanation) (out Explanation, ok bool) {
 	out = Explanation{
 		Phase: e.Phase.String(), From: e.From.String(), Action: e.Action.String(), Refusal: e.Refusal.String(),
 		NewValue: e.NewValue, Cause: e.Cause.String(), Reason: strings.ToValidUTF8(e.Reason, ""), Rule: e.Place.String(), Failed: e.Failed,

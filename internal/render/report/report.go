@@ -98,10 +98,10 @@ func (s *Segment) Set(r *engine.Result) {
 	if r.Agreed != 0 {
 		s.Agreed = r.Agreed.Names()
 	}
-	pool := make(numbers, 0, 2*len(in.Options))
+	pool := make(numberPool, 0, 2*len(in.Options))
 	for i := range in.Options {
-		s.Options[i].describe(&in.Options[i], &pool)
-		s.Options[i].judge(&in.Options[i], &r.Outcomes[i], &pool)
+		s.Options[i].setOption(&in.Options[i], &pool)
+		s.Options[i].setOutcome(&in.Options[i], &r.Outcomes[i], &pool)
 	}
 }
 
@@ -117,15 +117,15 @@ func rulesOf(logs []string, placeOf func(string) *policy.Place) (rules []string)
 	return rules
 }
 
-// numbers gives the optional numbers of a record one allocation to share.
-type numbers []uint32
+// numberPool gives the optional numbers of a record one allocation to share.
+type numberPool []uint32
 
-func (n *numbers) add(v uint32) *uint32 {
+func (n *numberPool) add(v uint32) *uint32 {
 	*n = append(*n, v)
 	return &(*n)[len(*n)-1]
 }
 
-func (out *Option) describe(o *tcpopt.Option, pool *numbers) {
+func (out *Option) setOption(o *tcpopt.Option, pool *numberPool) {
 	out.Name, out.Form = o.Feature.String(), o.Form.String()
 	if o.HasKind() {
 		out.Kind = pool.add(uint32(o.Kind()))
@@ -143,7 +143,7 @@ func (out *Option) describe(o *tcpopt.Option, pool *numbers) {
 	}
 }
 
-func (out *Option) judge(o *tcpopt.Option, outcome *engine.Outcome, pool *numbers) {
+func (out *Option) setOutcome(o *tcpopt.Option, outcome *engine.Outcome, pool *numberPool) {
 	out.Action, out.Reason, out.Logs = outcome.Action.String(), outcome.Reason, slices.Clone(outcome.Logs)
 	out.Rule, out.RefusedRule = outcome.Place.String(), outcome.RefusedPlace.String()
 	out.LogRules = rulesOf(outcome.Logs, outcome.LogPlace)

@@ -48,12 +48,12 @@ const (
 // can be overtaken. An awaited exchange is idle again if the client withdraws an
 // offer that the gateway answered.
 type Exchange struct {
-	askedAt [2]uint32 // the sequence number of each side's latest 2-byte form
-	asked   [2]bool
-	Role    Role
-	stage   stage
-	finBy   tcpopt.Side
-	signals uint8
+	lastMoreSeq [2]uint32 // the sequence number of each side's latest 2-byte form
+	sentMore    [2]bool
+	Role        Role
+	stage       stage
+	finBy       tcpopt.Side
+	signals     uint8
 }
 
 // An ExchangeSegment is a segment after the handshake. Signal is 0 when it has none.
@@ -127,7 +127,7 @@ func (x *Exchange) repeats(s ExchangeSegment) bool {
 	if s.Signal == aggopt.Fin {
 		return s.From == x.finBy
 	}
-	return x.asked[s.From] && int32(s.Seq-x.askedAt[s.From]) <= 0
+	return x.sentMore[s.From] && int32(s.Seq-x.lastMoreSeq[s.From]) <= 0
 }
 
 // Record notes a segment that was forwarded. Its Signal includes a Fin that the
@@ -153,7 +153,7 @@ func (x *Exchange) Record(s ExchangeSegment) {
 		x.stage = running
 		x.signals++
 		if !x.repeats(s) {
-			x.asked[s.From], x.askedAt[s.From] = true, s.Seq
+			x.sentMore[s.From], x.lastMoreSeq[s.From] = true, s.Seq
 		}
 	}
 }

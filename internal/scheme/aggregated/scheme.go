@@ -51,7 +51,7 @@ func exchangeSegment(seg *scheme.Segment, conn scheme.Connection, signal aggopt.
 // Check decodes an Aggregated Option.
 func (s *State) Check(seg *scheme.Segment, conn scheme.Connection, o *tcpopt.Option, _ scheme.Area) (check scheme.Check) {
 	if seg.Phase == tcpopt.PhaseACK {
-		return s.checkLater(seg, conn, o)
+		return s.checkAfterHandshake(seg, conn, o)
 	}
 	codec := seg.Catalog.Aggregated
 	bits, err := codec.Decode(o.Raw, seg.Numbering())
@@ -74,8 +74,8 @@ func (s *State) Check(seg *scheme.Segment, conn scheme.Connection, o *tcpopt.Opt
 	return check
 }
 
-// checkLater is for an option after the handshake, where only a signal belongs.
-func (s *State) checkLater(seg *scheme.Segment, conn scheme.Connection, o *tcpopt.Option) (check scheme.Check) {
+// checkAfterHandshake is for an option after the handshake, where only a signal belongs.
+func (s *State) checkAfterHandshake(seg *scheme.Segment, conn scheme.Connection, o *tcpopt.Option) (check scheme.Check) {
 	codec := seg.Catalog.Aggregated
 	if signal, err := codec.DecodeSignal(o.Raw); err == nil {
 		if InExchange(seg, conn) && s.Exchange.Check(exchangeSegment(seg, conn, signal)).Has(tcpopt.AggAfterFin) {
@@ -100,9 +100,9 @@ func ignored(a tcpopt.Anomaly) scheme.Check {
 }
 
 // Find has no options to add, and says what is wrong with an exchange.
-func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, sofar scheme.Contents, _ []byte) (found scheme.Found) {
+func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, soFar scheme.Contents, _ []byte) (found scheme.Found) {
 	if InExchange(seg, conn) {
-		found.Anomalies = s.Exchange.Check(exchangeSegment(seg, conn, sofar.Signal))
+		found.Anomalies = s.Exchange.Check(exchangeSegment(seg, conn, soFar.Signal))
 	}
 	return found
 }

@@ -39,14 +39,14 @@ type State struct {
 
 // Check finds the forms that both drafts have a receiver ignore.
 func (*State) Check(seg *scheme.Segment, _ scheme.Connection, o *tcpopt.Option, area scheme.Area) scheme.Check {
-	if belongs(o, seg.Phase, area) {
+	if isAllowed(o, seg.Phase, area) {
 		return scheme.Check{}
 	}
 	return scheme.Check{Anomalies: tcpopt.EDOWrongPhase.Set(), Ignored: true}
 }
 
-// belongs reports whether an EDO option's form suits its phase and place.
-func belongs(o *tcpopt.Option, phase tcpopt.Phase, area scheme.Area) bool {
+// isAllowed reports whether an EDO option's form suits its phase and place.
+func isAllowed(o *tcpopt.Option, phase tcpopt.Phase, area scheme.Area) bool {
 	switch n := len(o.Body()); phase {
 	case tcpopt.PhaseSYN:
 		return n == SupportedLen
@@ -59,8 +59,8 @@ func belongs(o *tcpopt.Option, phase tcpopt.Phase, area scheme.Area) bool {
 
 // Find returns the options beyond the Data Offset, where EDO is known to have
 // been agreed. Anywhere else those bytes may be data.
-func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, sofar scheme.Contents, _ []byte) scheme.Found {
-	if !(sofar.Seen | conn.Agreed).Has(tcpopt.EDO) {
+func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, soFar scheme.Contents, _ []byte) scheme.Found {
+	if !(soFar.Seen | conn.Agreed).Has(tcpopt.EDO) {
 		return scheme.Found{}
 	}
 	body, contradicted := lengthOption(seg)
@@ -92,7 +92,7 @@ func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, sofar scheme.C
 // Header_Length, or nil, and whether another one contradicts it.
 func lengthOption(seg *scheme.Segment) (body []byte, contradicted bool) {
 	for o := range seg.Catalog.Options(seg.Options(), tcpopt.Plain) {
-		if hasLength(&o) && belongs(&o, seg.Phase, scheme.InHeader) {
+		if hasLength(&o) && isAllowed(&o, seg.Phase, scheme.InHeader) {
 			contradicted = contradicted || body != nil && !bytes.Equal(body, o.Body())
 			body = o.Body()
 		}

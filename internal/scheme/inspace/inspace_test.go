@@ -33,7 +33,7 @@ func TestOpenNeedsAllFourTests(t *testing.T) {
 		"b7e15a9d 00000002":                                 "",
 	} {
 		got := ""
-		if o, ok := magic.Open(hex(data)); ok {
+		if o, ok := magic.ParseSYN(hex(data)); ok {
 			got = fmt.Sprintf("%x|%x lead=%d %v", o.Prefix, o.Suffix, o.Lead, o.Err)
 		}
 		if got != want {
@@ -85,8 +85,8 @@ func TestRetransmissionCannotChangeOptionsUntilTheyAreAcknowledged(t *testing.T)
 	p.a.Ack(p.origin + 7)
 	p.expect(t, &p.a, 4, "04020122", ErrChanged)
 	p.a.Ack(p.origin + 14)
-	if p.expect(t, &p.a, 4, "1e040101", nil); p.a.held() != 0 {
-		t.Errorf("%d bytes are kept after the acknowledgement", p.a.held())
+	if p.expect(t, &p.a, 4, "1e040101", nil); p.a.bufferedBytes() != 0 {
+		t.Errorf("%d bytes are kept after the acknowledgement", p.a.bufferedBytes())
 	}
 }
 
@@ -104,7 +104,7 @@ func TestMalformedFrames(t *testing.T) {
 
 func TestUnacknowledgedFramesAreBounded(t *testing.T) {
 	p, at := newPair(0), 0
-	for ; at < window; at += 5 {
+	for ; at < softLimit; at += 5 {
 		if _, err := p.scan(&p.a, at, hex("00010001 78")); err != nil {
 			break
 		}
@@ -112,7 +112,7 @@ func TestUnacknowledgedFramesAreBounded(t *testing.T) {
 	p.expect(t, &p.a, at, "00010001 78", ErrHold)
 	p.a.Ack(uint32(at))
 	p.expect(t, &p.a, at, "00010001 78", nil)
-	if _, err := p.scan(&p.a, at+5, bytes.Repeat(hex("00000001"), limit/4)); !errors.Is(err, ErrMalformed) {
+	if _, err := p.scan(&p.a, at+5, bytes.Repeat(hex("00000001"), hardLimit/4)); !errors.Is(err, ErrMalformed) {
 		t.Errorf("one segment took the stream past its limit: %v", err)
 	}
 }
@@ -209,7 +209,7 @@ func FuzzInnerSpace(f *testing.F) {
 	f.Add(hex("b7e15a9d 0002000a 6c3e0004 04020101 1e040101 6869"), uint8(3))
 	f.Add(hex("00020005 04020101 6869 0000000a 00000001 fe05a66301 000000 78"), uint8(5))
 	f.Fuzz(func(t *testing.T, data []byte, step uint8) {
-		if o, ok := magic.Open(data); ok && len(o.Prefix)+len(o.Suffix)+o.Lead+SYNOverhead > len(data) {
+		if o, ok := magic.ParseSYN(data); ok && len(o.Prefix)+len(o.Suffix)+o.Lead+SYNOverhead > len(data) {
 			t.Fatalf("%+v is more than %x", o, data)
 		}
 		data = data[:min(len(data), 4000)]

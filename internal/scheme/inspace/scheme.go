@@ -46,7 +46,7 @@ type State struct {
 	Inner bool
 }
 
-const reasonUnplaced = "its place in the Inner Space chain is not known yet"
+const reasonPositionUnknown = "its place in the Inner Space chain is not known yet"
 
 func magicOf(seg *scheme.Segment) Magic { return Magic{A: seg.Catalog.MagicA, B: seg.Catalog.MagicB} }
 
@@ -56,15 +56,15 @@ func (*State) Check(*scheme.Segment, scheme.Connection, *tcpopt.Option, scheme.A
 }
 
 // Find returns the inner options in a segment's data.
-func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, sofar scheme.Contents, spare []byte) scheme.Found {
+func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, soFar scheme.Contents, spare []byte) scheme.Found {
 	switch {
 	case seg.Phase == tcpopt.PhaseSYN:
-		return s.findInSYN(seg, conn, sofar)
+		return s.findInSYN(seg, conn, soFar)
 	case seg.Phase == tcpopt.PhaseSYNACK:
-		return findInSYNACK(seg, conn, sofar.Data)
-	case len(sofar.Data) == 0, conn.Reset:
+		return findInSYNACK(seg, conn, soFar.Data)
+	case len(soFar.Data) == 0, conn.Reset:
 	case s.Inner:
-		return findInStream(seg, conn.Follower, sofar.Data, spare)
+		return findInStream(seg, conn.Follower, soFar.Data, spare)
 	case !conn.Settled && (conn.Flagged || conn.Upgraded):
 		return scheme.Found{Anomalies: tcpopt.InnerSpaceUnknown.Set()}
 	}
@@ -72,17 +72,17 @@ func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, sofar scheme.C
 }
 
 // findInSYN knows a SYN-U in either of its forms (section 2.2 and appendix A.2.4).
-func (s *State) findInSYN(seg *scheme.Segment, conn scheme.Connection, sofar scheme.Contents) (found scheme.Found) {
-	opening, upgraded := magicOf(seg).Open(sofar.Data)
+func (s *State) findInSYN(seg *scheme.Segment, conn scheme.Connection, soFar scheme.Contents) (found scheme.Found) {
+	layout, upgraded := magicOf(seg).ParseSYN(soFar.Data)
 	if upgraded {
-		found = opening.found()
+		found = layout.found()
 	} else {
-		found.Upgrade = sofar.Seen.Has(tcpopt.InnerSpace) && hasInSpaceU(seg)
+		found.Upgrade = soFar.Seen.Has(tcpopt.InnerSpace) && hasInSpaceU(seg)
 	}
 	// The server may answer either copy of a SYN-U, so both must start the chain of
 	// InSpace options at the same place.
 	repeated := found.Upgrade && conn.Upgraded && conn.Forwarded.Has(tcpopt.InnerSpace)
-	if repeated && (int(s.InnerData) != len(sofar.Data) || int(s.InnerLead) != opening.Lead || int(s.Tail) != len(opening.Tail)) {
+	if repeated && (int(s.InnerData) != len(soFar.Data) || int(s.InnerLead) != layout.Lead || int(s.Tail) != len(layout.Tail)) {
 		found.Anomalies.Add(tcpopt.InnerSpaceChanged)
 	}
 	return found
@@ -98,8 +98,8 @@ func hasInSpaceU(seg *scheme.Segment) bool {
 }
 
 func findInSYNACK(seg *scheme.Segment, conn scheme.Connection, data []byte) (found scheme.Found) {
-	if opening, upgraded := magicOf(seg).Open(data); upgraded && (conn.Upgraded || !conn.SYNSeen) {
-		found = opening.found()
+	if layout, upgraded := magicOf(seg).ParseSYN(data); upgraded && (conn.Upgraded || !conn.SYNSeen) {
+		found = layout.found()
 	} else {
 		found.NoAnswer = tcpopt.SetOf(tcpopt.InnerSpace) // an InSpaceO here is only reflected
 	}
@@ -109,7 +109,7 @@ func findInSYNACK(seg *scheme.Segment, conn scheme.Connection, data []byte) (fou
 	return found
 }
 
-func (o Opening) found() scheme.Found {
+func (o SYNLayout) found() scheme.Found {
 	found := scheme.Found{
 		Lists: [2][]byte{o.Prefix, o.Suffix}, Malformed: tcpopt.InnerSpaceMalformed.Set(),
 		Upgrade: true, Implicit: true,
@@ -122,14 +122,14 @@ func (o Opening) found() scheme.Found {
 
 func findInStream(seg *scheme.Segment, follower scheme.Follower, data, spare []byte) (found scheme.Found) {
 	if !seg.ChecksumOK() { // the receiver would discard it, and then get other bytes in its place
-		return scheme.Found{Hold: reasonUnplaced}
+		return scheme.Found{Hold: reasonPositionUnknown}
 	}
 	var err error
 	switch found.Lists[0], err = follower.Scan(spare, seg, data); {
 	case err == nil:
 		found.Scanned = true
 	case errors.Is(err, ErrHold):
-		found.Hold = reasonUnplaced
+		found.Hold = reasonPositionUnknown
 	case errors.Is(err, ErrLost):
 		found.Anomalies.Add(tcpopt.InnerSpaceUnknown)
 	case errors.Is(err, ErrChanged):
@@ -199,7 +199,7 @@ func (s *State) Loss(seg *scheme.Segment, captured int) scheme.Loss {
 	case seg.Phase == tcpopt.PhaseACK, captured < word, captured == len(data), binary.BigEndian.Uint32(data) != magic.A:
 		return scheme.NoOptions
 	}
-	if opening, _ := magic.Open(data); captured < SYNOverhead+len(opening.Prefix)+len(opening.Suffix) {
+	if layout, _ := magic.ParseSYN(data); captured < SYNOverhead+len(layout.Prefix)+len(layout.Suffix) {
 		return scheme.SegmentOptions
 	}
 	return scheme.NoOptions

@@ -13,12 +13,12 @@ import (
 const (
 	// MaxOptions is the most inner options behind one InSpace option.
 	MaxOptions = 8 << 10
-	// window is how much may await an acknowledgement before new InSpace
+	// softLimit is how much may await an acknowledgement before new InSpace
 	// options are held back, and limit what one segment may stretch that to.
-	window = 16 << 10
-	limit  = 32 << 10
+	softLimit = 16 << 10
+	hardLimit = 32 << 10
 
-	frameCost = 8 // the size of a frame
+	frameOverhead = 8 // the size of a frame
 )
 
 // The errors of Scan, besides ErrMalformed.
@@ -44,31 +44,31 @@ const (
 //
 // Positions count bytes from the sequence number at which the Stream began.
 type Stream struct {
-	modeSwitch tcpopt.CodePoint
-	origin     uint32 // the sequence number of position 0
-	judged     int64  // the end of the SYN's inner options and structure
-	first      []byte // the first bytes of the SYN's payload, which starts there
-	acked      int64
-	lost       bool
-	progress
-	before progress // for Undo
+	modeSwitch      tcpopt.CodePoint
+	origin          uint32 // the sequence number of position 0
+	synOptionsEnd   int64  // the end of the SYN's inner options and structure
+	synPayloadStart []byte // the first bytes of the SYN's payload, which starts there
+	acked           int64
+	lost            bool
+	scanState
+	before scanState // for Undo
 }
 
-// progress is what Scan changes. Its slices are only appended to, so a copy
+// scanState is what Scan changes. Its slices are only appended to, so a copy
 // taken earlier still stands for the earlier state.
-type progress struct {
-	next    int64   // the position of the next byte that is not payload
-	frames  []frame // those not yet acknowledged in full
-	control []byte  // their bytes, payload apart, end to end
+type scanState struct {
+	next       int64   // the position of the next byte that is not payload
+	frames     []frame // those not yet acknowledged in full
+	frameBytes []byte  // their bytes, payload apart, end to end
 
-	open     bool // the last frame is incomplete
-	reported int  // how far into that frame the options have been reported
-	padding  bool // its option list has ended, with an EOL
+	incomplete bool // the last frame is incomplete
+	reported   int  // how far into that frame the options have been reported
+	padding    bool // its option list has ended, with an EOL
 
-	overtaken bool // the receiver claims to have got beyond next
+	ackedBeyondNext bool // the receiver claims to have got beyond next
 
 	requests, refused uint32 // requests to switch off: made, and of the peer's turned down
-	off               bool
+	switchedOff       bool
 }
 
 // A frame is an InSpace option and its inner options.
@@ -80,9 +80,9 @@ type frame struct {
 // NewStream returns the stream of a direction whose SYN has the sequence number
 // isn and such data. The other side has acknowledged up to acked.
 func NewStream(modeSwitch tcpopt.CodePoint, acked, isn uint32, syn Outline) Stream {
-	s := Stream{modeSwitch: modeSwitch, origin: acked, first: syn.First[:min(syn.Tail, word)]}
+	s := Stream{modeSwitch: modeSwitch, origin: acked, synPayloadStart: syn.First[:min(syn.Tail, word)]}
 	end := s.position(isn + 1 + uint32(syn.InnerData))
-	s.judged, s.next = end-int64(syn.Tail), end+int64(syn.InnerLead)
+	s.synOptionsEnd, s.next = end-int64(syn.Tail), end+int64(syn.InnerLead)
 	return s
 }
 
@@ -92,51 +92,51 @@ func (s *Stream) position(seq uint32) int64 {
 
 // Finished reports whether ModeSwitch has turned the scheme off, and all that
 // came before has been acknowledged.
-func (s *Stream) Finished() bool { return s.off && len(s.frames) == 0 }
+func (s *Stream) Finished() bool { return s.switchedOff && len(s.frames) == 0 }
 
 // Ack takes in an acknowledgement number from the stream's receiver. One beyond
 // the known chain is false, or is for data that went by unseen. The sender's next
 // segment tells which.
 func (s *Stream) Ack(ack uint32) {
 	if at := s.position(ack); at > s.next {
-		s.overtaken = true
+		s.ackedBeyondNext = true
 	} else {
 		s.acked = max(s.acked, at)
 	}
-	for len(s.frames) > 0 && (len(s.frames) > 1 || !s.open) {
+	for len(s.frames) > 0 && (len(s.frames) > 1 || !s.incomplete) {
 		f := s.frames[0]
 		if s.position(f.seq)+int64(f.len) > s.acked {
 			break
 		}
-		s.frames, s.control = s.frames[1:], s.control[f.len:]
+		s.frames, s.frameBytes = s.frames[1:], s.frameBytes[f.len:]
 	}
-	s.before = s.progress
+	s.before = s.scanState
 }
 
 // Scan takes in a segment's data and calls found with each inner option that it
 // completes. peer is the other direction. If the segment is then not forwarded,
 // call Undo. An error leaves the stream as it was, but ErrLost is for good.
 func (s *Stream) Scan(seq uint32, data []byte, peer *Stream, found func(option []byte)) error {
-	s.before = s.progress
+	s.before = s.scanState
 	from := s.position(seq)
 	to := from + int64(len(data))
 	switch {
 	case len(data) == 0:
 		return nil
-	case s.lost, s.overtaken && from > s.next:
+	case s.lost, s.ackedBeyondNext && from > s.next:
 		// Both ends have moved on, so nobody would fill the gap.
 		*s = Stream{lost: true}
 		return ErrLost
 	case to <= s.acked:
 		return nil
-	case from < s.judged && s.acked < s.judged, s.replacesPayload(from, data), !s.matches(from, data):
+	case from < s.synOptionsEnd && s.acked < s.synOptionsEnd, s.replacesPayload(from, data), !s.matches(from, data):
 		return ErrChanged
-	case from > s.next, to > s.next && s.held() > window:
+	case from > s.next, to > s.next && s.bufferedBytes() > softLimit:
 		return ErrHold
 	}
 	for s.next < to {
-		s.overtaken = false
-		if err := s.take(data[s.next-from:], peer, found); err != nil {
+		s.ackedBeyondNext = false
+		if err := s.consume(data[s.next-from:], peer, found); err != nil {
 			s.Undo()
 			return err
 		}
@@ -146,33 +146,33 @@ func (s *Stream) Scan(seq uint32, data []byte, peer *Stream, found func(option [
 
 // Undo takes back the latest Scan.
 func (s *Stream) Undo() {
-	s.progress = s.before
-	if s.open { // take has grown this frame in place
+	s.scanState = s.before
+	if s.incomplete { // take has grown this frame in place
 		earlier := 0
 		for _, f := range s.frames[:len(s.frames)-1] {
 			earlier += int(f.len)
 		}
-		s.frames[len(s.frames)-1].len = uint32(len(s.control) - earlier)
+		s.frames[len(s.frames)-1].len = uint32(len(s.frameBytes) - earlier)
 	}
 }
 
-func (s *Stream) held() int { return len(s.control) + frameCost*len(s.frames) }
+func (s *Stream) bufferedBytes() int { return len(s.frameBytes) + frameOverhead*len(s.frames) }
 
 // replacesPayload reports whether data begins the SYN's unacknowledged payload with
 // other bytes. The payload may come again, but a sender that wraps it in an InSpace
 // option has begun a chain of its own there.
 func (s *Stream) replacesPayload(from int64, data []byte) bool {
-	lo, hi := max(s.judged, s.acked, from), min(s.judged+int64(len(s.first)), from+int64(len(data)))
-	return lo < hi && !bytes.Equal(s.first[lo-s.judged:hi-s.judged], data[lo-from:hi-from])
+	lo, hi := max(s.synOptionsEnd, s.acked, from), min(s.synOptionsEnd+int64(len(s.synPayloadStart)), from+int64(len(data)))
+	return lo < hi && !bytes.Equal(s.synPayloadStart[lo-s.synOptionsEnd:hi-s.synOptionsEnd], data[lo-from:hi-from])
 }
 
 // matches reports whether data agrees with the frames that it overlaps.
 func (s *Stream) matches(from int64, data []byte) bool {
-	control := s.control
+	frameBytes := s.frameBytes
 	for i := len(s.frames) - 1; i >= 0; i-- {
 		f := s.frames[i]
-		kept := control[len(control)-int(f.len):]
-		control = control[:len(control)-int(f.len)]
+		kept := frameBytes[len(frameBytes)-int(f.len):]
+		frameBytes = frameBytes[:len(frameBytes)-int(f.len)]
 		at := s.position(f.seq)
 		lo, hi := max(at, from), min(at+int64(f.len), from+int64(len(data)))
 		if at+int64(f.len) <= from {
@@ -185,66 +185,66 @@ func (s *Stream) matches(from int64, data []byte) bool {
 	return true
 }
 
-// take consumes the start of data, which is at s.next, up to the end of the
+// consume consumes the start of data, which is at s.next, up to the end of the
 // current frame at most.
-func (s *Stream) take(data []byte, peer *Stream, found func([]byte)) error {
-	if !s.open {
+func (s *Stream) consume(data []byte, peer *Stream, found func([]byte)) error {
+	if !s.incomplete {
 		s.frames = append(s.frames, frame{seq: s.origin + uint32(s.next)})
-		s.open, s.reported, s.padding = true, 0, false
+		s.incomplete, s.reported, s.padding = true, 0, false
 	}
 	last := &s.frames[len(s.frames)-1]
-	sofar := func() []byte { return s.control[len(s.control)-int(last.len):] }
+	soFar := func() []byte { return s.frameBytes[len(s.frameBytes)-int(last.len):] }
 
-	shape, err := measure(sofar())
+	sizes, err := parseFrameSizes(soFar())
 	if err != nil {
 		return err
 	}
-	n := min(len(data), shape.header+shape.options-int(last.len))
-	s.control = append(s.control, data[:n]...)
+	n := min(len(data), sizes.header+sizes.options-int(last.len))
+	s.frameBytes = append(s.frameBytes, data[:n]...)
 	last.len += uint32(n)
 	s.next += int64(n)
 
-	if shape, err = measure(sofar()); err != nil || s.held() > limit {
+	if sizes, err = parseFrameSizes(soFar()); err != nil || s.bufferedBytes() > hardLimit {
 		return ErrMalformed
 	}
-	if int(last.len) < shape.header {
+	if int(last.len) < sizes.header {
 		return nil
 	}
-	complete := int(last.len) == shape.header+shape.options
-	if err := s.report(sofar()[shape.header:], complete, peer, found); err != nil || !complete {
+	complete := int(last.len) == sizes.header+sizes.options
+	if err := s.report(soFar()[sizes.header:], complete, peer, found); err != nil || !complete {
 		return err
 	}
-	s.open = false
-	s.next += shape.payload
-	if s.off {
+	s.incomplete = false
+	s.next += sizes.payload
+	if s.switchedOff {
 		s.next = math.MaxInt64
 	}
 	return nil
 }
 
-// A shape holds the sizes, in bytes, of a frame's parts.
-type shape struct {
+// A frameSizes holds the sizes, in bytes, of a frame's parts.
+type frameSizes struct {
 	header, options int
 	payload         int64
 }
 
-// measure reads as much of a frame's shape as its first bytes tell.
-func measure(b []byte) (shape, error) {
+// parseFrameSizes reads as much of a frame's shape as its first bytes tell.
+func parseFrameSizes(b []byte) (frameSizes, error) {
 	switch {
 	case len(b) < word:
-		return shape{header: word}, nil
+		return frameSizes{header: word}, nil
 	case b[3]&lenMask == lenShort:
 		if payload, options := shortSizes(b); options <= MaxOptions {
-			return shape{word, options, int64(payload)}, nil
+			return frameSizes{word, options, int64(payload)}, nil
 		}
 	case b[3]&lenMask == lenLong && len(b) < 2*word:
-		return shape{header: 2 * word}, nil
+		return frameSizes{header: 2 * word}, nil
 	case b[3]&lenMask == lenLong: // the jumbo form, appendix A.3
 		if words := binary.BigEndian.Uint32(b) >> 2; words <= MaxOptions/word {
-			return shape{2 * word, word * int(words), int64(binary.BigEndian.Uint32(b[word:]))}, nil
+			return frameSizes{2 * word, word * int(words), int64(binary.BigEndian.Uint32(b[word:]))}, nil
 		}
 	}
-	return shape{}, ErrMalformed
+	return frameSizes{}, ErrMalformed
 }
 
 // report passes on the options of the open frame that have become whole.
@@ -281,7 +281,7 @@ func (s *Stream) switchMode(raw []byte, peer *Stream) {
 	case modeRequest:
 		s.requests++
 	case 0:
-		s.off = s.off || peer.off || peer.requests != s.refused
+		s.switchedOff = s.switchedOff || peer.switchedOff || peer.requests != s.refused
 	default:
 		s.refused = peer.requests
 	}

@@ -33,8 +33,8 @@ type Magic struct {
 	B uint16
 }
 
-// An Opening is the structure of a SYN-U or SYN/ACK-U.
-type Opening struct {
+// An SYNLayout is the structure of a SYN-U or SYN/ACK-U.
+type SYNLayout struct {
 	Prefix, Suffix []byte
 	// Tail is the payload, if it ends the data.
 	Tail []byte
@@ -46,28 +46,28 @@ type Opening struct {
 	Err error
 }
 
-// Open applies the four tests of section 2.3.2.1 to the data of a SYN or
+// ParseSYN applies the four tests of section 2.3.2.1 to the data of a SYN or
 // SYN-ACK, and reports whether it is upgraded.
-func (m Magic) Open(data []byte) (Opening, bool) {
+func (m Magic) ParseSYN(data []byte) (SYNLayout, bool) {
 	if len(data) < SYNOverhead {
-		return Opening{}, false
+		return SYNLayout{}, false
 	}
 	atFront := binary.BigEndian.Uint32(data) == m.A
 	option := data[word:SYNOverhead]
 	if !atFront {
 		if binary.BigEndian.Uint32(data[len(data)-word:]) != m.A {
-			return Opening{}, false
+			return SYNLayout{}, false
 		}
 		option = data[len(data)-SYNOverhead:]
 	}
 	payload, options := shortSizes(option)
 	if option[3]&lenMask != lenLong || binary.BigEndian.Uint16(option[4:]) != m.B || SYNOverhead+options+payload != len(data) {
-		return Opening{}, false
+		return SYNLayout{}, false
 	}
 
-	o := Opening{Prefix: data[SYNOverhead:][:options], Tail: data[SYNOverhead+options:]}
+	o := SYNLayout{Prefix: data[SYNOverhead:][:options], Tail: data[SYNOverhead+options:]}
 	if !atFront {
-		o = Opening{Prefix: data[payload:][:options], Lead: payload}
+		o = SYNLayout{Prefix: data[payload:][:options], Lead: payload}
 	}
 	if prefix := word * int(binary.BigEndian.Uint16(option[6:])>>2); prefix > options {
 		o.Err = ErrMalformed
@@ -89,9 +89,9 @@ type Outline struct {
 
 // Outline returns the outline of any handshake segment's data.
 func (m Magic) Outline(data []byte) Outline {
-	opening, _ := m.Open(data)
-	o := Outline{InnerData: uint16(len(data)), Tail: uint16(len(opening.Tail)), InnerLead: uint16(opening.Lead)}
-	copy(o.First[:], opening.Tail)
+	layout, _ := m.ParseSYN(data)
+	o := Outline{InnerData: uint16(len(data)), Tail: uint16(len(layout.Tail)), InnerLead: uint16(layout.Lead)}
+	copy(o.First[:], layout.Tail)
 	return o
 }
 

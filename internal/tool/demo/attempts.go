@@ -149,8 +149,8 @@ func featuresOf(i lab.Info) (features tcpopt.Set) {
 	return features
 }
 
-// inUse tells what the two ends, which are of one kind, have turned on.
-func inUse(kind string, client, server tcpopt.Set) string {
+// describeFeatures tells what the two ends, which are of one kind, have turned on.
+func describeFeatures(kind string, client, server tcpopt.Set) string {
 	list := func(s tcpopt.Set) string {
 		if s == 0 {
 			return "no option"

@@ -43,8 +43,8 @@ type runner struct {
 // What a user's policy does to a connection is a result, whatever it is. Under
 // the demo's own policy a connection that fails is an error.
 func Run(ctx context.Context, opts Options) error {
-	s := &runner{Options: opts}
-	first, introduction, err := s.loadPolicy()
+	r := &runner{Options: opts}
+	first, introduction, err := r.loadPolicy()
 	if err != nil {
 		return err
 	}
@@ -52,45 +52,45 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	if s.resends = !takesEdits; s.resends {
+	if r.resends = !takesEdits; r.resends {
 		introduction = resendNotice + introduction
 	}
-	err = s.withNetwork(ctx, []*policy.Policy{first}, func(n *network) error {
-		err := s.print(fmt.Sprintf("A client (%s), a gateway and a server (%s) now run in throwaway namespaces.\n"+
+	err = r.withNetwork(ctx, []*policy.Policy{first}, func(n *network) error {
+		err := r.print(fmt.Sprintf("A client (%s), a gateway and a server (%s) now run in throwaway namespaces.\n"+
 			"The arrows below show what crossed their links.\n\n%s", n.clientAddr(), n.serverAddr(), introduction))
 		if err != nil {
 			return err
 		}
-		return s.play(ctx, n, plainScene, multipathScene, fastOpenScene, aggregatedScene, formsScene)
+		return r.play(ctx, n, plainScene, multipathScene, fastOpenScene, aggregatedScene, formsScene)
 	})
-	if err != nil || len(s.Paths) > 0 {
+	if err != nil || len(r.Paths) > 0 {
 		return err
 	}
 
-	near, nearErr := builtIn("near.rego")
-	far, farErr := builtIn("far.rego")
+	near, nearErr := builtInPolicy("near.rego")
+	far, farErr := builtInPolicy("far.rego")
 	if err := errors.Join(nearErr, farErr); err != nil {
 		return err
 	}
-	err = s.withNetwork(ctx, []*policy.Policy{near, far}, func(n *network) error { return s.play(ctx, n, translationScene) })
+	err = r.withNetwork(ctx, []*policy.Policy{near, far}, func(n *network) error { return r.play(ctx, n, translationScene) })
 	if err != nil {
 		return err
 	}
-	if err := s.withNetwork(ctx, nil, func(n *network) error { return s.play(ctx, n, killedScene) }); err != nil {
+	if err := r.withNetwork(ctx, nil, func(n *network) error { return r.play(ctx, n, killedScene) }); err != nil {
 		return err
 	}
-	return s.print("\nTo try rules of your own: aggfw init policy && aggfw demo --policy policy\n")
+	return r.print("\nTo try rules of your own: aggfw init policy && aggfw demo --policy policy\n")
 }
 
 // loadPolicy returns the gateway's policy, and the words that introduce it.
-func (s *runner) loadPolicy() (*policy.Policy, string, error) {
-	if len(s.Paths) > 0 {
-		p, err := policy.Load(s.Paths)
+func (r *runner) loadPolicy() (*policy.Policy, string, error) {
+	if len(r.Paths) > 0 {
+		p, err := policy.Load(r.Paths)
 		if err != nil {
 			return nil, "", err
 		}
 		for _, warning := range p.Warnings() {
-			fmt.Fprintln(s.Warnings, "aggfw: warning:", warning)
+			fmt.Fprintln(r.Warnings, "aggfw: warning:", warning)
 		}
 		return p, "The gateway runs your policy.\n", nil
 	}
@@ -102,11 +102,11 @@ func (s *runner) loadPolicy() (*policy.Policy, string, error) {
 			text += "    " + line
 		}
 	}
-	p, err := builtIn(name)
+	p, err := builtInPolicy(name)
 	return p, text, err
 }
 
-func builtIn(name string) (*policy.Policy, error) {
+func builtInPolicy(name string) (*policy.Policy, error) {
 	source, err := policies.ReadFile(name)
 	if err != nil {
 		return nil, err
@@ -120,8 +120,8 @@ func builtIn(name string) (*policy.Policy, error) {
 
 // withNetwork builds a network with a gateway for each policy, for as long as f runs.
 // With none, the one gateway's host is left to f.
-func (s *runner) withNetwork(ctx context.Context, gateways []*policy.Policy, f func(*network) error) error {
-	n := &network{resends: s.resends}
+func (r *runner) withNetwork(ctx context.Context, gateways []*policy.Policy, f func(*network) error) error {
+	n := &network{resends: r.resends}
 	err := n.build(ctx, gateways)
 	if err == nil {
 		err = f(n)
@@ -129,35 +129,35 @@ func (s *runner) withNetwork(ctx context.Context, gateways []*policy.Policy, f f
 	return errors.Join(err, n.close())
 }
 
-func (s *runner) play(ctx context.Context, n *network, scenes ...scene) error {
+func (r *runner) play(ctx context.Context, n *network, scenes ...scene) error {
 	for _, sc := range scenes {
-		s.scenes++
-		title := fmt.Sprintf("%d. %s", s.scenes, sc.title)
-		if s.Color {
+		r.scenes++
+		title := fmt.Sprintf("%d. %s", r.scenes, sc.title)
+		if r.Color {
 			title = "\x1b[1m" + title + "\x1b[0m"
 		}
-		picture, failed := sc.play(ctx, n)
+		diagram, failed := sc.play(ctx, n)
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		picture.Color = s.Color
-		text := picture.String()
-		if lack, ok := errors.AsType[missingFeature](failed); ok {
-			text, failed = "  Not shown: "+lack.Error()+".\n", nil
-		} else if _, ok := errors.AsType[connectionError](failed); ok && len(s.Paths) > 0 {
+		diagram.Color = r.Color
+		text := diagram.String()
+		if missing, ok := errors.AsType[missingFeature](failed); ok {
+			text, failed = "  Not shown: "+missing.Error()+".\n", nil
+		} else if _, ok := errors.AsType[connectionError](failed); ok && len(r.Paths) > 0 {
 			failed = nil
 		}
-		if err := s.print("\n" + title + "\n" + text); err != nil {
+		if err := r.print("\n" + title + "\n" + text); err != nil {
 			return err
 		}
 		if failed != nil {
-			return fmt.Errorf("scene %d: %w", s.scenes, failed)
+			return fmt.Errorf("scene %d: %w", r.scenes, failed)
 		}
 	}
 	return nil
 }
 
-func (s *runner) print(text string) error {
-	_, err := io.WriteString(s.Out, text)
+func (r *runner) print(text string) error {
+	_, err := io.WriteString(r.Out, text)
 	return err
 }

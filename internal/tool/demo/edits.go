@@ -33,14 +33,14 @@ func KernelTakesEdits(ctx context.Context) (takes bool, err error) {
 	if err := n.build(ctx, []*policy.Policy{none}); err != nil {
 		return false, err
 	}
-	t, err := n.record(ctx, func(context.Context, func(func())) (string, error) {
+	rec, err := n.record(ctx, func(context.Context, func(func())) (string, error) {
 		syn := segment.Spec{
 			Src: netip.AddrPortFrom(n.clientAddr(), 1024), Dst: netip.AddrPortFrom(n.serverAddr(), 9), Flags: segment.SYN,
 			Options: []byte{4, 0}, // an impossible length, which the gateway repairs
 		}
 		return "", n.Client.Ifaces[0].Send(syn.Append(nil))
 	})
-	return len(t.traces) > 0 && len(t.traces[0].Legs) == 2, err
+	return len(rec.traces) > 0 && len(rec.traces[0].Legs) == 2, err
 }
 
 // resend sends on a gateway's edited packet, which its kernel is about to discard.

@@ -23,7 +23,7 @@ const GatewayEnv = "AGGFW_DEMO_GATEWAY"
 // RunGateway runs a gateway with the demo's policy and offload. Once that is in force it
 // prints a line, which says what keeps the policy out of the kernel if anything does.
 func RunGateway(ctx context.Context, out io.Writer) error {
-	p, err := builtIn("guests.rego")
+	p, err := builtInPolicy("guests.rego")
 	if err != nil {
 		return err
 	}
@@ -49,16 +49,16 @@ var killedScene = scene{"With offload, aggfw is killed; then Linux connects to p
 	}
 	warning, err := bufio.NewReader(out).ReadString('\n')
 	err = errors.Join(err, cmd.Process.Kill())
-	ending := cmd.Wait()
+	exitErr := cmd.Wait()
 	if err != nil {
-		return ladder.Ladder{}, fmt.Errorf("the gateway did not start: %w", errors.Join(err, ending))
+		return ladder.Ladder{}, fmt.Errorf("the gateway did not start: %w", errors.Join(err, exitErr))
 	} else if strings.TrimSpace(warning) != "" {
 		return ladder.Ladder{}, missingFeature("way for these rules to edit packets; try it as root")
 	}
-	t, err := n.record(ctx, n.betweenKernels(443, lab.Socket{MPTCP: n.Client.HasMPTCP()}, func(client, server lab.Info) string {
-		return intact + kernelsUse(client, server)
+	rec, err := n.record(ctx, n.betweenKernels(443, lab.Socket{MPTCP: n.Client.HasMPTCP()}, func(client, server lab.Info) string {
+		return dataIntact + describeKernels(client, server)
 	}))
-	picture := t.picture()
-	picture.Footer = append(picture.Footer, fmt.Sprintf("aggfw had ended before the SYN (%v). The kernel made these edits.", ending))
-	return picture, err
+	diagram := rec.diagram()
+	diagram.Footer = append(diagram.Footer, fmt.Sprintf("aggfw had ended before the SYN (%v). The kernel made these edits.", exitErr))
+	return diagram, err
 }}

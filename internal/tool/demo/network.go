@@ -91,11 +91,11 @@ type recording struct {
 type attempt func(ctx context.Context, cleanup func(func())) (outcome string, err error)
 
 // record runs an attempt. After a connectionError the recording is still good.
-func (n *network) record(ctx context.Context, v attempt) (recording, error) {
+func (n *network) record(ctx context.Context, try attempt) (recording, error) {
 	bounded, cancel := context.WithTimeoutCause(ctx, attemptTimeout, errStalled)
 	defer cancel()
-	attemptCtx, giveUp := context.WithCancelCause(bounded)
-	defer giveUp(nil)
+	attemptCtx, abort := context.WithCancelCause(bounded)
+	defer abort(nil)
 	var cleanups []func()
 	defer func() {
 		for _, f := range cleanups {
@@ -107,8 +107,8 @@ func (n *network) record(ctx context.Context, v attempt) (recording, error) {
 	if err := n.Settle(ctx); err != nil {
 		return recording{}, err
 	}
-	n.recorder.start(func() { giveUp(errDropped) })
-	outcome, err := v(attemptCtx, func(f func()) { cleanups = append(cleanups, f) })
+	n.recorder.start(func() { abort(errDropped) })
+	outcome, err := try(attemptCtx, func(f func()) { cleanups = append(cleanups, f) })
 	if failed, ok := errors.AsType[connectionError](err); ok {
 		if attemptCtx.Err() != nil {
 			failed.error = context.Cause(attemptCtx)

@@ -128,7 +128,7 @@ func (r *recorder) traces() []trace {
 	for _, s := range r.tappedSegments() {
 		id := idOf(&s.Segment)
 		label, leg := readSegment(&s.Segment)
-		i := slices.IndexFunc(all, func(j trace) bool { return j.segmentID == id && j.Skip+len(j.Legs) == s.hop })
+		i := slices.IndexFunc(all, func(tr trace) bool { return tr.segmentID == id && tr.Skip+len(tr.Legs) == s.hop })
 		if i < 0 {
 			i, all = len(all), append(all, trace{ladder.Step{Label: label, From: s.from, Skip: s.hop}, id})
 		}
@@ -144,9 +144,9 @@ func (r *recorder) traces() []trace {
 		seen[judged.gateway]++
 		copies[judged.segment] = seen
 		for i := range all {
-			if j := &all[i]; j.segmentID == judged.segment {
+			if tr := &all[i]; tr.segmentID == judged.segment {
 				if nth--; nth == -1 {
-					j.Notes = append(j.Notes, judged.notes...)
+					tr.Notes = append(tr.Notes, judged.notes...)
 				}
 			}
 		}

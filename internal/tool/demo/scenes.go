@@ -26,7 +26,7 @@ type missingFeature string
 
 func (what missingFeature) Error() string { return "this kernel has no " + string(what) }
 
-const intact = "Data arrived intact. "
+const dataIntact = "Data arrived intact. "
 
 var plainScene = scene{"Linux connects to port 443", func(ctx context.Context, n *network) (ladder.Ladder, error) {
 	before, err := n.Gateways[0].QueueStats()
@@ -35,52 +35,52 @@ var plainScene = scene{"Linux connects to port 443", func(ctx context.Context, n
 	}
 	var after lab.QueueStats
 	var statsErr error
-	t, err := n.record(ctx, n.betweenKernels(443, lab.Socket{}, func(client, server lab.Info) string {
+	rec, err := n.record(ctx, n.betweenKernels(443, lab.Socket{}, func(client, server lab.Info) string {
 		after, statsErr = n.Gateways[0].QueueStats()
-		return intact + kernelsUse(client, server)
+		return dataIntact + describeKernels(client, server)
 	}))
-	picture := t.picture()
+	diagram := rec.diagram()
 	if err != nil {
-		return picture, err
+		return diagram, err
 	}
-	picture.Footer = append(picture.Footer, fmt.Sprintf("Of its %d packets, %d went to aggfw. The others never left the kernel.",
-		len(t.traces), after.Queued-before.Queued))
-	return picture, statsErr
+	diagram.Footer = append(diagram.Footer, fmt.Sprintf("Of its %d packets, %d went to aggfw. The others never left the kernel.",
+		len(rec.traces), after.Queued-before.Queued))
+	return diagram, statsErr
 }}
 
 var multipathScene = scene{"Linux asks for Multipath TCP", func(ctx context.Context, n *network) (ladder.Ladder, error) {
 	if !n.Client.HasMPTCP() {
 		return ladder.Ladder{}, missingFeature("Multipath TCP (CONFIG_MPTCP)")
 	}
-	t, err := n.record(ctx, n.betweenKernels(80, lab.Socket{MPTCP: true}, func(client, server lab.Info) string {
+	rec, err := n.record(ctx, n.betweenKernels(80, lab.Socket{MPTCP: true}, func(client, server lab.Info) string {
 		if !client.MPTCP && !server.MPTCP {
-			return intact + "Both kernels fell back to plain TCP."
+			return dataIntact + "Both kernels fell back to plain TCP."
 		}
-		return intact + kernelsUse(client, server)
+		return dataIntact + describeKernels(client, server)
 	}))
-	return t.picture(), err
+	return rec.diagram(), err
 }}
 
 var fastOpenScene = scene{"Linux uses Fast Open, on its second visit", func(ctx context.Context, n *network) (ladder.Ladder, error) {
-	t, err := n.secondAttempt(ctx, n.betweenKernels(80, lab.Socket{FastOpen: true}, func(_, server lab.Info) string {
+	rec, err := n.secondAttempt(ctx, n.betweenKernels(80, lab.Socket{FastOpen: true}, func(_, server lab.Info) string {
 		if server.SYNData {
-			return intact + "The server took the request from the SYN."
+			return dataIntact + "The server took the request from the SYN."
 		}
-		return intact + "The server took the request only after the handshake."
+		return dataIntact + "The server took the request only after the handshake."
 	}))
-	return t.picture(), err
+	return rec.diagram(), err
 }}
 
 var aggregatedScene = scene{"An Aggregated SYN offers each feature as one bit", func(ctx context.Context, n *network) (ladder.Ladder, error) {
 	cfg := peer.Config{Options: []peer.Option{peer.Bit(peer.SACKPermitted()), peer.Bit(peer.MPTCP())}, EDO: peer.EDOWords, EDOAsBit: true}
-	t, err := n.record(ctx, n.betweenPeers(8000, cfg, cfg, func(client, server *peer.Conn) string {
-		return intact + inUse("ends", client.Agreed(), server.Agreed())
+	rec, err := n.record(ctx, n.betweenPeers(8000, cfg, cfg, func(client, server *peer.Conn) string {
+		return dataIntact + describeFeatures("ends", client.Agreed(), server.Agreed())
 	}))
-	return t.picture(), err
+	return rec.diagram(), err
 }}
 
 var formsScene = scene{"One rule, four forms: MPTCP in every place where an option can be", func(ctx context.Context, n *network) (ladder.Ladder, error) {
-	var picture ladder.Ladder
+	var diagram ladder.Ladder
 	var failed error
 	for i, initiator := range []peer.Config{
 		{Options: []peer.Option{peer.Plain(peer.MPTCP())}},
@@ -90,89 +90,89 @@ var formsScene = scene{"One rule, four forms: MPTCP in every place where an opti
 	} {
 		form := initiator.Options[0].Form
 		responder := peer.Config{EDO: initiator.EDO, InnerSpace: initiator.InnerSpace}
-		t, err := n.record(ctx, n.betweenPeers(8001+uint16(i), initiator, responder, func(client, server *peer.Conn) string {
+		rec, err := n.record(ctx, n.betweenPeers(8001+uint16(i), initiator, responder, func(client, server *peer.Conn) string {
 			outcome := "The server never saw mptcp."
 			if slices.ContainsFunc(server.Sightings(), func(s peer.Sighting) bool { return s.Feature == tcpopt.MPTCP }) {
 				outcome = "The server saw mptcp."
 			}
 			if form == tcpopt.Inner && !client.Handshake().Upgraded {
-				return intact + outcome + " The client fell back to ordinary TCP."
+				return dataIntact + outcome + " The client fell back to ordinary TCP."
 			}
-			return intact + outcome
+			return dataIntact + outcome
 		}))
 		if _, ok := errors.AsType[connectionError](err); err != nil && !ok {
-			return picture, err
+			return diagram, err
 		}
 		failed = errors.Join(failed, err)
-		for _, step := range t.firstWith(tcpopt.MPTCP) {
+		for _, step := range rec.firstWith(tcpopt.MPTCP) {
 			if step.Skip == 0 {
 				step.Label = form.String() + ": " + step.Label
 			}
-			picture.Steps = append(picture.Steps, step)
+			diagram.Steps = append(diagram.Steps, step)
 		}
-		picture.Footer = append(picture.Footer, fmt.Sprintf("%-9s %s", form.String()+":", t.outcome))
+		diagram.Footer = append(diagram.Footer, fmt.Sprintf("%-9s %s", form.String()+":", rec.outcome))
 	}
-	return picture, failed
+	return diagram, failed
 }}
 
 // The first connection shows the near gateway that the far one reads bits.
 var translationScene = scene{"Two gateways translate for unmodified Linux, on its second visit", func(ctx context.Context, n *network) (ladder.Ladder, error) {
-	t, err := n.secondAttempt(ctx, n.betweenKernels(80, lab.Socket{MPTCP: n.Client.HasMPTCP()}, func(client, server lab.Info) string {
-		return intact + kernelsUse(client, server)
+	rec, err := n.secondAttempt(ctx, n.betweenKernels(80, lab.Socket{MPTCP: n.Client.HasMPTCP()}, func(client, server lab.Info) string {
+		return dataIntact + describeKernels(client, server)
 	}))
-	picture := t.picture()
-	picture.Hosts = []string{"client", "near gateway", "far gateway", "server"}
-	return picture, err
+	diagram := rec.diagram()
+	diagram.Hosts = []string{"client", "near gateway", "far gateway", "server"}
+	return diagram, err
 }}
 
-func kernelsUse(client, server lab.Info) string {
-	return inUse("kernels", featuresOf(client), featuresOf(server))
+func describeKernels(client, server lab.Info) string {
+	return describeFeatures("kernels", featuresOf(client), featuresOf(server))
 }
 
 // secondAttempt records an attempt twice, and returns the first only if it failed.
-func (n *network) secondAttempt(ctx context.Context, v attempt) (recording, error) {
-	if t, err := n.record(ctx, v); err != nil {
-		t.outcome = "This is the first visit. " + t.outcome
-		return t, err
+func (n *network) secondAttempt(ctx context.Context, try attempt) (recording, error) {
+	if rec, err := n.record(ctx, try); err != nil {
+		rec.outcome = "This is the first visit. " + rec.outcome
+		return rec, err
 	}
-	return n.record(ctx, v)
+	return n.record(ctx, try)
 }
 
-// picture draws the handshake, the gateways' resets, and the first later
+// diagram draws the handshake, the gateways' resets, and the first later
 // segments that a gateway had something to say about.
-func (t recording) picture() ladder.Ladder {
-	const mostLater = 2
-	picture, later := ladder.Ladder{Footer: []string{t.outcome}}, 0
-	for _, j := range t.traces {
-		handshake := j.flags.Has(segment.SYN) || j.Skip > 0
-		if !handshake && len(j.Notes) > 0 {
+func (rec recording) diagram() ladder.Ladder {
+	const maxLater = 2
+	diagram, later := ladder.Ladder{Footer: []string{rec.outcome}}, 0
+	for _, tr := range rec.traces {
+		handshake := tr.flags.Has(segment.SYN) || tr.Skip > 0
+		if !handshake && len(tr.Notes) > 0 {
 			later++
 		}
-		if handshake || len(j.Notes) > 0 && later <= mostLater {
-			picture.Steps = append(picture.Steps, j.Step)
+		if handshake || len(tr.Notes) > 0 && later <= maxLater {
+			diagram.Steps = append(diagram.Steps, tr.Step)
 		}
 	}
-	if later > mostLater {
-		picture.Footer = append(picture.Footer, fmt.Sprintf("Not drawn: %d more segments that a rule acted on.", later-mostLater))
+	if later > maxLater {
+		diagram.Footer = append(diagram.Footer, fmt.Sprintf("Not drawn: %d more segments that a rule acted on.", later-maxLater))
 	}
-	return picture
+	return diagram
 }
 
 // firstWith returns the first segment that left with a feature, or else the first
 // of all. With it come the first of its connection that did not arrive, and the
 // resets that the gateway sent.
-func (t recording) firstWith(f tcpopt.Feature) (steps []ladder.Step) {
-	first := max(0, slices.IndexFunc(t.traces, func(j trace) bool {
-		return slices.ContainsFunc(j.Legs[0].Options, func(option string) bool { return strings.HasPrefix(option, f.String()) })
+func (rec recording) firstWith(f tcpopt.Feature) (steps []ladder.Step) {
+	first := max(0, slices.IndexFunc(rec.traces, func(tr trace) bool {
+		return slices.ContainsFunc(tr.Legs[0].Options, func(option string) bool { return strings.HasPrefix(option, f.String()) })
 	}))
 	stopped := false
-	for i, j := range t.traces {
-		if client := t.traces[first].src; j.src != client && j.dst != client {
+	for i, tr := range rec.traces {
+		if client := rec.traces[first].src; tr.src != client && tr.dst != client {
 			continue
 		}
-		lost := j.Skip == 0 && len(j.Legs) == 1
-		if i == first || j.Skip > 0 || lost && !stopped {
-			steps = append(steps, j.Step)
+		lost := tr.Skip == 0 && len(tr.Legs) == 1
+		if i == first || tr.Skip > 0 || lost && !stopped {
+			steps = append(steps, tr.Step)
 		}
 		stopped = stopped || lost
 	}

@@ -25,7 +25,7 @@ import (
 
 const (
 	greetingStart        = "aggfw-probe "
-	question             = "?\n"
+	viewRequest          = "?\n"
 	maxConversationBytes = 64 << 10
 )
 
@@ -93,17 +93,17 @@ func (c conversation) readGreeting(timeout time.Duration) (line string, ok bool)
 	return strings.TrimSuffix(line, "\n"), err == nil && strings.HasPrefix(line, greetingStart)
 }
 
-// ask sends the question with some options, and returns the listener's account.
-func (c conversation) ask(with []peer.Option, timeout time.Duration) (*peer.Handshake, error) {
+// requestView sends the question with some options, and returns the listener's account.
+func (c conversation) requestView(with []peer.Option, timeout time.Duration) (*peer.Handshake, error) {
 	if err := errors.Join(c.conn.SetDeadline(time.Now().Add(timeout)), c.conn.Attach(with...)); err != nil {
 		return nil, err
 	}
-	if _, err := io.WriteString(c.conn, question); err != nil {
+	if _, err := io.WriteString(c.conn, viewRequest); err != nil {
 		return nil, err
 	}
-	var a listenerView
-	if err := json.NewDecoder(c.lines).Decode(&a); err != nil {
+	var view listenerView
+	if err := json.NewDecoder(c.lines).Decode(&view); err != nil {
 		return nil, err
 	}
-	return &peer.Handshake{Received: optionsOf(a.Received), Sent: optionsOf(a.Sent)}, nil
+	return &peer.Handshake{Received: optionsOf(view.Received), Sent: optionsOf(view.Sent)}, nil
 }

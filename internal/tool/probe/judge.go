@@ -45,7 +45,7 @@ func (o *observation) judge(t *trial, listener, reflector bool) (Outcome, string
 		return Stripped, "the data of the SYN or of its answer was removed"
 	case o.err != nil:
 		return Ignored, ""
-	case o.stalled != nil:
+	case o.dataErr != nil:
 		return Lost, "the handshake was answered, but the connection carried no data"
 	case t.form == tcpopt.Extended:
 		return o.judgeExtended(t)
@@ -116,18 +116,18 @@ func (o *observation) remarks(t *trial) string {
 }
 
 // describeChange tells how an option differs from what was sent, if it does.
-func describeChange(f tcpopt.Feature, sent, received []peer.Option, way string) []string {
+func describeChange(f tcpopt.Feature, sent, received []peer.Option, direction string) []string {
 	from, wasSent := peer.Find(sent, f)
 	to, arrived := peer.Find(received, f)
 	switch value, hasValue := valueOf(to); {
 	case !wasSent || !arrived:
 	case from.Form != to.Form:
-		return []string{fmt.Sprintf("changed from %v to %v on the way %s", from.Form, to.Form, way)}
+		return []string{fmt.Sprintf("changed from %v to %v on the way %s", from.Form, to.Form, direction)}
 	case to.Raw == nil || bytes.Equal(from.Raw, to.Raw):
 	case hasValue:
-		return []string{fmt.Sprintf("changed to %d on the way %s", value, way)}
+		return []string{fmt.Sprintf("changed to %d on the way %s", value, direction)}
 	default:
-		return []string{fmt.Sprintf("changed to %x on the way %s", to.Raw, way)}
+		return []string{fmt.Sprintf("changed to %x on the way %s", to.Raw, direction)}
 	}
 	return nil
 }

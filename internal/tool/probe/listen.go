@@ -132,21 +132,21 @@ func (l *Listener) answer(c *peer.Conn) Visit {
 	if err == nil {
 		_, err = fmt.Fprintln(c, greeting(l.catalog))
 	}
-	asked := make([]byte, len(question))
+	request := make([]byte, len(viewRequest))
 	if err == nil {
-		_, err = io.ReadFull(c, asked)
+		_, err = io.ReadFull(c, request)
 	}
-	a, h := listenerView{Received: []Entry{}}, c.Handshake()
+	view, h := listenerView{Received: []Entry{}}, c.Handshake()
 	for _, s := range c.Sightings() {
 		if s.Phase == tcpopt.PhaseSYN || s.Form != tcpopt.Plain {
-			a.Received = append(a.Received, entryOf(s.Option))
+			view.Received = append(view.Received, entryOf(s.Option))
 		}
 	}
 	for _, o := range h.Sent {
-		a.Sent = append(a.Sent, entryOf(o))
+		view.Sent = append(view.Sent, entryOf(o))
 	}
-	if err == nil && string(asked) == question && json.NewEncoder(c).Encode(a) == nil {
+	if err == nil && string(request) == viewRequest && json.NewEncoder(c).Encode(view) == nil {
 		_ = c.Flush()
 	}
-	return Visit{Client: c.RemoteAddr().String(), Upgraded: h.Upgraded, Options: a.Received}
+	return Visit{Client: c.RemoteAddr().String(), Upgraded: h.Upgraded, Options: view.Received}
 }

@@ -35,7 +35,7 @@ type Prober struct {
 type observation struct {
 	peer.Handshake
 	// err is why there was no handshake, and stalled why one carried no data.
-	err, stalled error
+	err, dataErr error
 	// atListener is the listener's side of it, or nil.
 	atListener *peer.Handshake
 }
@@ -96,7 +96,7 @@ func (p *Prober) firstTrial(ctx context.Context) (o observation, listener bool, 
 	} else if ours := greeting(p.Catalog); theirs != ours {
 		return o, true, fmt.Errorf("the listener at %v has other settings (%q, here %q): give both ends the same --config", p.Target, theirs, ours)
 	}
-	o.atListener, o.stalled = conv.ask(nil, p.Timeout)
+	o.atListener, o.dataErr = conv.requestView(nil, p.Timeout)
 	return o, true, ctx.Err()
 }
 
@@ -111,10 +111,10 @@ func (p *Prober) try(ctx context.Context, t *trial, listener bool) (o observatio
 	} else if c, o.err = peer.Dial(ctx, p.Target, p.config(t)); o.err == nil {
 		defer c.Abort()
 		defer context.AfterFunc(ctx, c.Abort)()
-		o.Handshake, o.stalled = c.Handshake(), errNoGreeting
+		o.Handshake, o.dataErr = c.Handshake(), errNoGreeting
 		conv := newConversation(c)
 		if _, ok := conv.readGreeting(p.Timeout); ok {
-			o.atListener, o.stalled = conv.ask(t.later, p.Timeout)
+			o.atListener, o.dataErr = conv.requestView(t.later, p.Timeout)
 		}
 	}
 	if o.err == nil || errors.Is(o.err, peer.ErrReset) || errors.Is(o.err, peer.ErrTimeout) || errors.Is(o.err, peer.ErrLegacy) {

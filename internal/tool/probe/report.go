@@ -38,8 +38,8 @@ type Report struct {
 	Results  []Result       `json:"results"`
 }
 
-// Hindered reports whether anything was lost, stripped or reflected.
-func (r *Report) Hindered() bool {
+// HasInterference reports whether anything was lost, stripped or reflected.
+func (r *Report) HasInterference() bool {
 	return slices.ContainsFunc(r.Results, func(r Result) bool { return r.Outcome == Lost || r.Outcome == Stripped || r.Outcome == Reflected })
 }
 

@@ -10,22 +10,22 @@ const maxReordering = 10 * time.Second
 // were joined end to end it can be years, and then it goes on from where it was.
 type clock struct {
 	now time.Time
-	// ahead is how far it is from the capture, and former how far it was before
+	// offset is how far it is from the capture, and former how far it was before
 	// the latest step back.
-	ahead, former time.Duration
+	offset, previousOffset time.Duration
 }
 
 func (c *clock) at(captured time.Time) time.Time {
 	// The step back may have been one frame with no timestamp, or an interface
 	// whose clock was never set. The way forward again is no time passing.
-	if captured.Add(c.ahead).Sub(c.now) > maxReordering && c.now.Sub(captured.Add(c.former)) <= maxReordering {
-		c.ahead = c.former
+	if captured.Add(c.offset).Sub(c.now) > maxReordering && c.now.Sub(captured.Add(c.previousOffset)) <= maxReordering {
+		c.offset = c.previousOffset
 	}
-	t := captured.Add(c.ahead)
+	t := captured.Add(c.offset)
 	if t.After(c.now) {
 		c.now = t
 	} else if back := c.now.Sub(t); back > maxReordering {
-		c.former, c.ahead = c.ahead, c.ahead+back
+		c.previousOffset, c.offset = c.offset, c.offset+back
 	}
 	return c.now
 }

@@ -24,8 +24,8 @@ type connection struct {
 
 	// schemes says where options lie beyond the Data Offset, and lost that the snap
 	// length has taken the means to find them.
-	schemes schemes.State
-	lost    bool
+	schemes     schemes.State
+	optionsLost bool
 
 	upgraded bool
 	// twin is the other half of its dual handshake, whose SYN was gap away.
@@ -41,23 +41,23 @@ const connectionsKept = 8 << 10
 
 type connections struct {
 	// byEnds has the connections with the same ends, one for each network.
-	byEnds recent[[]*connection]
-	// shared says that two networks have had connections with the same ends.
-	shared bool
-	twins  twins
+	byEnds boundedMap[[]*connection]
+	// addressesOverlap says that two networks have had connections with the same ends.
+	addressesOverlap bool
+	twins            twins
 }
 
-func (c *connections) init() { c.byEnds = newRecent[[]*connection](connectionsKept, 0) }
+func (c *connections) init() { c.byEnds = newBoundedMap[[]*connection](connectionsKept, 0) }
 
 func (s *judgedSegment) isSYN() bool { return s.seg.Flags&(segment.SYN|segment.ACK) == segment.SYN }
 
 // key is the same in both directions.
 func (s *judgedSegment) key() uint64 { return s.ends[0] + s.ends[1] }
 
-// find returns the index of a segment's connection among those with its ends,
+// indexOfConnection returns the index of a segment's connection among those with its ends,
 // or len(all) for a new one. The two directions of a connection may have
 // different VLANs or tunnel IDs, so only a SYN with a new one starts another.
-func find(all []*connection, s *judgedSegment) int {
+func indexOfConnection(all []*connection, s *judgedSegment) int {
 	if i := slices.IndexFunc(all, func(c *connection) bool { return c.network == s.Network }); i >= 0 {
 		return i
 	} else if s.isSYN() || len(all) == 0 {
@@ -71,16 +71,16 @@ func find(all []*connection, s *judgedSegment) int {
 
 // network returns the index of the engine that has a segment's connection.
 func (c *connections) network(s *judgedSegment) int {
-	if !c.shared && !s.isSYN() {
+	if !c.addressesOverlap && !s.isSYN() {
 		return 0
 	}
-	return find(c.byEnds.get(s.key()), s)
+	return indexOfConnection(c.byEnds.get(s.key()), s)
 }
 
 // of returns the connection of a segment that is to be judged.
 func (c *connections) of(s *judgedSegment, now time.Time) *connection {
 	all, seg := c.byEnds.get(s.key()), &s.seg
-	i := find(all, s)
+	i := indexOfConnection(all, s)
 	if i == len(all) {
 		all = append(all, nil)
 	}
@@ -91,9 +91,9 @@ func (c *connections) of(s *judgedSegment, now time.Time) *connection {
 		if !s.isSYN() && (seg.Flags.Has(segment.SYN) || seg.Src.Port() < seg.Dst.Port()) {
 			conn.client, conn.server, conn.isn = seg.Dst, seg.Src, seg.Ack-1
 		}
-		all[i], c.shared = conn, c.shared || i > 0
+		all[i], c.addressesOverlap = conn, c.addressesOverlap || i > 0
 	}
-	c.byEnds.age(now)
+	c.byEnds.rotateIfDue(now)
 	c.byEnds.put(s.key(), all, len(all))
 	return all[i]
 }

@@ -24,69 +24,71 @@ const (
 // A seenPacket is a judged packet, which may yet be seen again.
 type seenPacket struct {
 	cachedVerdict
-	frame          int
-	time           time.Time
-	points         [maxPoints]uint64 // of which seen are in use
-	network        uint64
-	content        uint64
-	checksum       [2]byte
-	hopLimit, seen uint8
+	frame               int
+	time                time.Time
+	points              [maxPoints]uint64 // of which seen are in use
+	network             uint64
+	contentHash         uint64
+	checksum            [2]byte
+	hopLimit, numPoints uint8
 }
 
 // duplicates tells one packet seen at two points, as tcpdump -i any sees all
 // that a router forwards, from a retransmission.
 type duplicates struct {
-	recent[*seenPacket]
+	boundedMap[*seenPacket]
 	key uint64 // of the packet in hand
 	// The packets of each generation of recent live in a store, which is reused.
-	store, olderStore store
+	store, olderStore packetStore
 }
 
-type store struct {
+type packetStore struct {
 	packets []seenPacket
 	records []byte
 }
 
-func (d *duplicates) init() { d.recent = newRecent[*seenPacket](seenPacketsWeight, maxTransitTime) }
+func (d *duplicates) init() {
+	d.boundedMap = newBoundedMap[*seenPacket](seenPacketsWeight, maxTransitTime)
+}
 
-// content hashes what no router changes, and returns the checksum, which is
+// contentHash hashes what no router changes, and returns the checksum, which is
 // often finished only on the way.
-func content(s *judgedSegment) (hash uint64, checksum [2]byte) {
+func contentHash(s *judgedSegment) (hash uint64, checksum [2]byte) {
 	tcp := s.Data[s.TCP:]
 	if len(tcp) < segment.HeaderLen {
-		return maphash.Bytes(seed, tcp), checksum
+		return maphash.Bytes(hashSeed, tcp), checksum
 	}
-	return maphash.Bytes(seed, tcp[:16])*3 + maphash.Bytes(seed, tcp[18:]), [2]byte(tcp[16:])
+	return maphash.Bytes(hashSeed, tcp[:16])*3 + maphash.Bytes(hashSeed, tcp[18:]), [2]byte(tcp[16:])
 }
 
 // find returns the first copy of a packet that has been seen before, and
 // whether its bytes are still the same.
 func (d *duplicates) find(s *judgedSegment) (first *seenPacket, same bool) {
 	seg := &s.seg
-	d.key = maphash.Comparable(seed, [4]uint64{s.ends[0], s.ends[1], uint64(seg.Seq)<<32 | uint64(seg.Ack), uint64(s.ID())<<8 | uint64(seg.Flags)})
+	d.key = maphash.Comparable(hashSeed, [4]uint64{s.ends[0], s.ends[1], uint64(seg.Seq)<<32 | uint64(seg.Ack), uint64(s.ID())<<8 | uint64(seg.Flags)})
 	if first = d.get(d.key); first == nil {
 		return nil, false
 	}
-	hash, checksum := content(s)
-	same, gap := hash == first.content, s.Time.Sub(first.time).Abs()
-	var again bool
+	hash, checksum := contentHash(s)
+	same, gap := hash == first.contentHash, s.Time.Sub(first.time).Abs()
+	var isCopy bool
 	switch {
-	case slices.Contains(first.points[:first.seen], s.Point):
+	case slices.Contains(first.points[:first.numPoints], s.Point):
 		// With no IP identification, two equal ACKs may well be two packets.
-		again = gap < minRepeatTime && same && checksum == first.checksum && (s.ID() != 0 || seg.Flags.Has(segment.SYN))
+		isCopy = gap < minRepeatTime && same && checksum == first.checksum && (s.ID() != 0 || seg.Flags.Has(segment.SYN))
 	case s.Network != first.network && s.HopLimit() == first.hopLimit:
 		// Nothing routed it, so unless it was bridged this is another network.
-		again = gap < minRepeatTime && same
+		isCopy = gap < minRepeatTime && same
 	default:
 		// Without its SYN flag or its bytes, too little says that it is a copy.
-		again = gap < maxTransitTime && (same || s.ID() != 0 || seg.Flags.Has(segment.SYN))
+		isCopy = gap < maxTransitTime && (same || s.ID() != 0 || seg.Flags.Has(segment.SYN))
 	}
-	if !again {
+	if !isCopy {
 		return nil, false
 	}
-	if first.seen < maxPoints {
-		first.points[first.seen] = s.Point
-		first.seen++
+	if first.numPoints < maxPoints {
+		first.points[first.numPoints] = s.Point
+		first.numPoints++
 	}
 	return first, same
 }
@@ -96,16 +98,16 @@ func (d *duplicates) remember(s *judgedSegment, v cachedVerdict, now time.Time) 
 	if s.result.Cause == engine.Held {
 		return // the next copy may be the one that can be judged
 	}
-	if d.age(now) {
-		d.store, d.olderStore = store{d.olderStore.packets[:0], d.olderStore.records[:0]}, d.store
+	if d.rotateIfDue(now) {
+		d.store, d.olderStore = packetStore{d.olderStore.packets[:0], d.olderStore.records[:0]}, d.store
 	}
 	start := len(d.store.records)
 	d.store.records = append(d.store.records, v.record...)
 	v.record = d.store.records[start:]
-	d.store.packets = append(d.store.packets, seenPacket{cachedVerdict: v, frame: s.Frame, time: s.Time, seen: 1, network: s.Network, hopLimit: s.HopLimit()})
+	d.store.packets = append(d.store.packets, seenPacket{cachedVerdict: v, frame: s.Frame, time: s.Time, numPoints: 1, network: s.Network, hopLimit: s.HopLimit()})
 	first := &d.store.packets[len(d.store.packets)-1]
 	first.points[0] = s.Point
-	first.content, first.checksum = content(s)
+	first.contentHash, first.checksum = contentHash(s)
 	delete(d.newer, d.key) // so that its weight counts
 	d.put(d.key, first, seenPacketOverhead+len(v.record)+v.edit.Size())
 }

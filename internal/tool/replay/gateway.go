@@ -40,14 +40,14 @@ func (g *gateway) sees(network int, p *engine.Packet) bool {
 // judge has each gateway that sees a segment judge it.
 func (r *replay) judge(s *judgedSegment, network int, p *engine.Packet, seen, seenBefore bool) {
 	if seenBefore {
-		s.before = r.old.engines[network].Judge(p)
+		s.before = r.oldGateway.engines[network].Judge(p)
 	}
 	if seen {
 		s.result = r.gateway.engines[network].Judge(p)
 	} else {
 		s.result = unqueuedResult(s.before)
 	}
-	if r.old == nil {
+	if r.oldGateway == nil {
 		return
 	} else if !seenBefore {
 		s.before = unqueuedResult(s.result)

@@ -24,11 +24,11 @@ const (
 
 // A pendingLadder is a ladder that waits for more segments before it is printed.
 type pendingLadder struct {
-	conn    *connection
-	started time.Time // on the replay's clock
-	first   time.Time // as the capture has it
-	tunnels capture.Tunnels
-	rows    []ladderRow
+	conn          *connection
+	started       time.Time // on the replay's clock
+	firstCaptured time.Time // as the capture has it
+	tunnels       capture.Tunnels
+	rows          []ladderRow
 	// omitted counts the segments beyond maxSteps.
 	omitted, weight int
 	agreed          tcpopt.Set
@@ -66,31 +66,31 @@ func (l *ladders) add(s *judgedSegment, all bool, now time.Time) {
 	if later && !shown {
 		return
 	}
-	d := s.conn.ladder
-	if d == nil {
-		d = &pendingLadder{conn: s.conn, started: now, first: s.Time, tunnels: s.Tunnels, rows: make([]ladderRow, 0, 2)}
-		s.conn.ladder, l.pending = d, append(l.pending, d)
+	pending := s.conn.ladder
+	if pending == nil {
+		pending = &pendingLadder{conn: s.conn, started: now, firstCaptured: s.Time, tunnels: s.Tunnels, rows: make([]ladderRow, 0, 2)}
+		s.conn.ladder, l.pending = pending, append(l.pending, pending)
 	}
-	d.shown, d.agreed = d.shown || shown || all, d.agreed|r.Agreed
-	d.selected = d.selected || s.selected
+	pending.shown, pending.agreed = pending.shown || shown || all, pending.agreed|r.Agreed
+	pending.selected = pending.selected || s.selected
 	switch phase := r.Input.Phase; {
 	case phase == tcpopt.PhaseSYN:
-		d.blocked = r.Verdict != engine.Accept && (d.blocked || len(d.rows) == 0)
-	case phase == tcpopt.PhaseSYNACK && d.blocked:
-		d.answered = true
+		pending.blocked = r.Verdict != engine.Accept && (pending.blocked || len(pending.rows) == 0)
+	case phase == tcpopt.PhaseSYNACK && pending.blocked:
+		pending.answered = true
 	case phase == tcpopt.PhaseSYNACK && r.Flow != nil:
-		d.answeredButStripped |= r.Input.Present & r.Flow.Offered &^ r.Flow.Forwarded
+		pending.answeredButStripped |= r.Input.Present & r.Flow.Offered &^ r.Flow.Forwarded
 	}
 	steps := ladder.Judged(r)
 	if s.changed {
-		steps[0].Notes = compare(steps[0].Notes, ladder.Notes(s.before))
+		steps[0].Notes = notesBeforeAndAfter(steps[0].Notes, ladder.Notes(s.before))
 	}
-	weight := d.add(ladderRow{steps, s.Frame, 1, later})
-	d.weight, l.weight = d.weight+weight, l.weight+weight
+	weight := pending.add(ladderRow{steps, s.Frame, 1, later})
+	pending.weight, l.weight = pending.weight+weight, l.weight+weight
 }
 
-// compare returns the notes of a segment under both policies.
-func compare(now, before []ladder.Note) (notes []ladder.Note) {
+// notesBeforeAndAfter returns the notes of a segment under both policies.
+func notesBeforeAndAfter(now, before []ladder.Note) (notes []ladder.Note) {
 	for i, list := range [][]ladder.Note{before, now} {
 		if len(list) == 0 {
 			list = []ladder.Note{{Text: "accept"}}
@@ -103,40 +103,40 @@ func compare(now, before []ladder.Note) (notes []ladder.Note) {
 }
 
 // add returns the weight that the ladder has gained.
-func (d *pendingLadder) add(r ladderRow) int {
+func (pending *pendingLadder) add(r ladderRow) int {
 	step := &r.steps[0]
-	for i := range d.rows {
-		if old := &d.rows[i].steps[0]; old.Label == step.Label && old.From == step.From &&
+	for i := range pending.rows {
+		if old := &pending.rows[i].steps[0]; old.Label == step.Label && old.From == step.From &&
 			slices.Equal(old.Notes, step.Notes) && slices.Equal(old.Legs[0].Options, step.Legs[0].Options) &&
 			(r.later || old.Legs[0].Payload == step.Legs[0].Payload) {
-			d.rows[i].times++
+			pending.rows[i].times++
 			return 0
 		}
 	}
-	if len(d.rows) == maxSteps {
-		d.omitted++
+	if len(pending.rows) == maxSteps {
+		pending.omitted++
 		return 0
 	}
-	d.rows = append(d.rows, r)
+	pending.rows = append(pending.rows, r)
 	return 1 + len(step.Legs[0].Options) + len(step.Notes)
 }
 
 // flush prints the ladders that are due, or with the zero time all of them.
 func (l *ladders) flush(now time.Time) {
 	for len(l.pending) > 0 {
-		d := l.pending[0]
-		if !now.IsZero() && l.weight <= pendingWeight && now.Sub(d.started) < ladderWait {
+		pending := l.pending[0]
+		if !now.IsZero() && l.weight <= pendingWeight && now.Sub(pending.started) < ladderWait {
 			return
 		}
-		l.pending[0], l.pending, l.weight = nil, l.pending[1:], l.weight-d.weight
-		if d.conn.ladder != d {
+		l.pending[0], l.pending, l.weight = nil, l.pending[1:], l.weight-pending.weight
+		if pending.conn.ladder != pending {
 			continue // it was printed with its twin
 		}
-		halves := []*pendingLadder{d}
-		if twin := d.conn.twin; twin != nil && twin.ladder != nil {
+		halves := []*pendingLadder{pending}
+		if twin := pending.conn.twin; twin != nil && twin.ladder != nil {
 			halves = append(halves, twin.ladder)
 		}
-		if last := halves[len(halves)-1]; (d.shown || last.shown) && (d.selected || last.selected) {
+		if last := halves[len(halves)-1]; (pending.shown || last.shown) && (pending.selected || last.selected) {
 			_, _ = l.out.Write(append(l.draw(halves).Append(l.out.AvailableBuffer()), '\n')) // Flush has the error
 		}
 		for _, h := range halves {
@@ -151,27 +151,27 @@ func (l *ladders) draw(halves []*pendingLadder) *ladder.Ladder {
 	first, dual := halves[0], len(halves) == 2
 	out, rows := &l.ladder, l.rows[:0]
 	out.Steps, out.Footer = out.Steps[:0], out.Footer[:0]
-	for _, d := range halves {
+	for _, pending := range halves {
 		half := ""
-		if d.conn.upgraded {
+		if pending.conn.upgraded {
 			half = "-U"
 		}
-		for _, r := range d.rows {
+		for _, r := range pending.rows {
 			label := r.steps[0].Label + half + " #" + strconv.Itoa(r.frame)
 			if r.times > 1 {
 				label += " ×" + strconv.Itoa(r.times)
 			}
 			r.steps[0].Label = label
 		}
-		rows = append(rows, d.rows...)
-		out.Footer = d.appendFooter(out.Footer, dual)
+		rows = append(rows, pending.rows...)
+		out.Footer = pending.appendFooter(out.Footer, dual)
 	}
 	slices.SortFunc(rows, func(a, b ladderRow) int { return a.frame - b.frame })
 	for _, r := range rows {
 		out.Steps = append(out.Steps, r.steps...)
 	}
 	title := first.conn.server.AppendTo(append(first.conn.client.AppendTo(make([]byte, 0, 160)), " → "...))
-	title = first.first.UTC().AppendFormat(append(title, "  "...), "2006-01-02 15:04:05.000000Z")
+	title = first.firstCaptured.UTC().AppendFormat(append(title, "  "...), "2006-01-02 15:04:05.000000Z")
 	for _, t := range slices.Backward(first.tunnels.All()) {
 		title = append(append(title, " in "...), t.String()...)
 	}
@@ -182,28 +182,28 @@ func (l *ladders) draw(halves []*pendingLadder) *ladder.Ladder {
 	return out
 }
 
-func (d *pendingLadder) appendFooter(lines []string, dual bool) []string {
+func (pending *pendingLadder) appendFooter(lines []string, dual bool) []string {
 	prefix := ""
 	if dual {
 		prefix = "ordinary"
-		if d.conn.upgraded {
+		if pending.conn.upgraded {
 			prefix = "upgraded"
 		}
-		prefix += " half, port " + strconv.Itoa(int(d.conn.client.Port())) + ", "
+		prefix += " half, port " + strconv.Itoa(int(pending.conn.client.Port())) + ", "
 	}
-	if d.agreed != 0 {
-		lines = append(lines, prefix+"agreed: "+strings.Join(d.agreed.Names(), " "))
+	if pending.agreed != 0 {
+		lines = append(lines, prefix+"agreed: "+strings.Join(pending.agreed.Names(), " "))
 	} else if dual {
 		lines = append(lines, prefix+"agreed on nothing")
 	}
-	if d.answered {
+	if pending.answered {
 		lines = append(lines, "the captured server got the SYN; behind the gateway it would not have answered")
 	}
-	if d.answeredButStripped != 0 {
-		lines = append(lines, "the captured server was offered "+strings.Join(d.answeredButStripped.Names(), " ")+"; behind the gateway it would not be")
+	if pending.answeredButStripped != 0 {
+		lines = append(lines, "the captured server was offered "+strings.Join(pending.answeredButStripped.Names(), " ")+"; behind the gateway it would not be")
 	}
-	if d.omitted != 0 {
-		lines = append(lines, prefix+plural(d.omitted, "more segment")+" affected: see --json")
+	if pending.omitted != 0 {
+		lines = append(lines, prefix+plural(pending.omitted, "more segment")+" affected: see --json")
 	}
 	return lines
 }

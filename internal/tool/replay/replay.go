@@ -76,13 +76,13 @@ type replay struct {
 	scratch, encoded []byte
 	record           report.Segment
 
-	gateway, old *gateway
-	duplicates   duplicates
-	connections  connections
-	ladders      ladders
-	summary      summary
-	match        *filter.Matcher
-	hosts        *hosts.Table // nil unless they are asked for
+	gateway, oldGateway *gateway
+	duplicates          duplicates
+	connections         connections
+	ladders             ladders
+	summary             summary
+	match               *filter.Matcher
+	hosts               *hosts.Table // nil unless they are asked for
 	// inputErr says why the frame in Options.Input has no input.
 	inputErr error
 }
@@ -100,13 +100,13 @@ func Run(ctx context.Context, in io.Reader, o Options) (found bool, err error) {
 	} else if o.Hosts {
 		r.hosts = hosts.NewTable(maxHosts)
 	}
-	r.gateway, r.old = newGateway(o.Engine, o.Policy), newGateway(o.Engine, o.Against)
+	r.gateway, r.oldGateway = newGateway(o.Engine, o.Policy), newGateway(o.Engine, o.Against)
 	r.ladders.out, r.ladders.ladder.Color = r.out, o.Color
 	r.summary.options, r.summary.rules = map[optionKey]*optionCount{}, map[ruleKey]int{}
 	r.connections.init()
 	r.duplicates.init()
 
-	src := &source{ctx: ctx, in: in, neverBlocks: o.Size > 0, flush: r.flush, bar: bar}
+	src := &captureReader{ctx: ctx, in: in, neverBlocks: o.Size > 0, flush: r.flush, bar: bar}
 	if r.stream, err = capture.NewStream(src, o.Write); err == nil {
 		r.stream.Skipped, r.stream.Decapsulate = r.skipped, o.Decapsulate
 		err = r.run()
@@ -139,7 +139,7 @@ func (r *replay) run() error {
 	for {
 		p, err := r.stream.Next()
 		if err == nil {
-			err = r.packet(p)
+			err = r.processPacket(p)
 		}
 		switch ended := errors.Is(err, io.EOF) || errors.Is(err, capture.ErrCutOff); {
 		case errors.Is(err, errDone):
@@ -182,29 +182,29 @@ type cachedVerdict struct {
 	record []byte
 }
 
-func (r *replay) packet(p *capture.Packet) error {
+func (r *replay) processPacket(p *capture.Packet) error {
 	now := r.clock.at(p.Time)
 	r.ladders.flush(now)
 	s, queued := &r.segment, &r.queued
-	*s, *queued = judgedSegment{Packet: p}, engine.Packet{Data: p.Whole(&r.scratch), Time: now}
+	*s, *queued = judgedSegment{Packet: p}, engine.Packet{Data: p.ZeroPadded(&r.scratch), Time: now}
 	_ = s.seg.Parse(queued.Data) // a bad header is for the engine to judge
 	s.ends = [2]uint64{hashEnd(s.seg.Src), hashEnd(s.seg.Dst)}
-	asked := r.stream.Holds(r.Input)
+	inputWanted := r.stream.HasFrame(r.Input)
 
 	first, same := r.duplicates.find(s)
 	if same {
 		r.summary.duplicates += p.Fragments
 		r.applyVerdict(s, &first.cachedVerdict, first.frame)
-		if asked {
+		if inputWanted {
 			return fmt.Errorf("frame %d is frame %d again, seen at another point: ask for that one", r.Input, first.frame)
 		}
 		return nil
 	}
 	network := r.connections.network(s)
-	seen, seenBefore := r.gateway.sees(network, queued), r.old.sees(network, queued)
+	seen, seenBefore := r.gateway.sees(network, queued), r.oldGateway.sees(network, queued)
 	if !seen && !seenBefore {
 		r.summary.unqueued += p.Fragments
-		if asked {
+		if inputWanted {
 			return fmt.Errorf("frame %d has no input: the gateway sees only SYNs, SYN-ACKs, inspect_kinds and watched connections", r.Input)
 		}
 		return nil
@@ -214,11 +214,11 @@ func (r *replay) packet(p *capture.Packet) error {
 		r.stream.Skip(capture.ExtensionCut)
 		return nil
 	}
-	queued.Data = p.Finished(&r.scratch)
+	queued.Data = p.AsQueued(&r.scratch)
 	queued.In, queued.Out = s.conn.links(s, &r.Options)
 	r.judge(s, network, queued, seen, seenBefore)
 	r.connections.record(s)
-	if asked {
+	if inputWanted {
 		return r.printInput(&s.result.Input, p.Frame)
 	}
 
@@ -239,12 +239,12 @@ func (r *replay) packet(p *capture.Packet) error {
 	r.duplicates.remember(s, verdict, now)
 	r.applyVerdict(s, &verdict, 0)
 	r.summary.count(s)
-	r.gather(s, now)
+	r.addToReport(s, now)
 	return nil
 }
 
-// gather keeps what the report at the end needs of a segment.
-func (r *replay) gather(s *judgedSegment, now time.Time) {
+// addToReport keeps what the report at the end needs of a segment.
+func (r *replay) addToReport(s *judgedSegment, now time.Time) {
 	switch {
 	case r.Hosts:
 		// Options and actions select whole hosts, at the end.

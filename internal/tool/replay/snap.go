@@ -11,12 +11,12 @@ import (
 // not be judged.
 func (s *judgedSegment) extensionCut(catalog *tcpopt.Catalog) bool {
 	seg, conn := &s.seg, s.conn
-	if !s.Cut() && !conn.lost || seg.Packet() == nil || len(seg.Data()) == 0 {
+	if !s.Cut() && !conn.optionsLost || seg.Packet() == nil || len(seg.Data()) == 0 {
 		return false
 	}
 	captured := len(seg.Data()) - (s.Length - len(s.Data))
 	view := scheme.Segment{Segment: *seg, Phase: engine.PhaseOf(seg.Flags), Catalog: catalog}
 	loss := conn.schemes.Loss(&view, captured)
-	conn.lost = conn.lost || loss == scheme.LaterOptions
+	conn.optionsLost = conn.optionsLost || loss == scheme.LaterOptions
 	return loss != scheme.NoOptions
 }

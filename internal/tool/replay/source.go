@@ -8,9 +8,9 @@ import (
 
 var errInterrupted = errors.New("interrupted")
 
-// A source reads the capture. A live one can keep a read waiting for hours, so
+// A captureReader reads the capture. A live one can keep a read waiting for hours, so
 // all that is known is told before each read, and none outlasts the context.
-type source struct {
+type captureReader struct {
 	ctx context.Context
 	in  io.Reader
 	// neverBlocks is true of a file, and false of a pipe.
@@ -23,7 +23,7 @@ type source struct {
 	stopped error
 }
 
-func (s *source) Read(p []byte) (n int, err error) {
+func (s *captureReader) Read(p []byte) (n int, err error) {
 	if s.stopped == nil {
 		s.stopped = s.flush()
 	}
@@ -33,7 +33,7 @@ func (s *source) Read(p []byte) (n int, err error) {
 	case s.neverBlocks:
 		n, err = s.in.Read(p)
 	default:
-		n, err = s.wait(p)
+		n, err = s.readInterruptibly(p)
 	}
 	if s.ctx.Err() != nil {
 		s.stopped = errInterrupted
@@ -43,8 +43,8 @@ func (s *source) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// wait reads into a buffer of its own, which a read that is given up may keep.
-func (s *source) wait(p []byte) (int, error) {
+// readInterruptibly reads into a buffer of its own, which a read that is given up may keep.
+func (s *captureReader) readInterruptibly(p []byte) (int, error) {
 	if s.buffer == nil {
 		s.buffer = make([]byte, 64<<10) // what a pipe holds
 	}

@@ -79,8 +79,8 @@ func (f *failures) count(frame int, r *engine.Result) {
 	}
 }
 
-func (m *summary) skip(frame int, why capture.Skip) {
-	s := &m.skips[why]
+func (totals *summary) skip(frame int, why capture.Skip) {
+	s := &totals.skips[why]
 	if s.frames++; s.first == 0 || frame < s.first {
 		s.first = frame
 	}
@@ -93,60 +93,60 @@ func countOnce(count *int, counted *bool, is bool) {
 	}
 }
 
-func (m *summary) count(s *judgedSegment) {
+func (totals *summary) count(s *judgedSegment) {
 	r := s.result
-	m.judged += s.Fragments
-	m.failures.count(s.Frame, r)
-	m.failuresBefore.count(s.Frame, s.before)
+	totals.judged += s.Fragments
+	totals.failures.count(s.Frame, r)
+	totals.failuresBefore.count(s.Frame, s.before)
 	if !s.selected {
-		m.filteredOut++
+		totals.filteredOut++
 		return
 	}
-	m.segments++
-	m.verdicts[r.Verdict]++
+	totals.segments++
+	totals.verdicts[r.Verdict]++
 	if r.Verdict == engine.Accept && r.Data != nil {
-		m.edited++
+		totals.edited++
 	}
-	countOnce(&m.connections, &s.conn.counted, true)
-	countOnce(&m.affected, &s.conn.affected, r.Notable())
-	countOnce(&m.changed, &s.conn.changed, s.changed)
+	countOnce(&totals.connections, &s.conn.counted, true)
+	countOnce(&totals.affected, &s.conn.affected, r.Notable())
+	countOnce(&totals.changed, &s.conn.changed, s.changed)
 }
 
 // tabulate adds a judgement to the tables.
-func (m *summary) tabulate(r *engine.Result) {
+func (totals *summary) tabulate(r *engine.Result) {
 	for a := range r.Input.Anomalies.All() {
-		m.anomalies[a]++
+		totals.anomalies[a]++
 	}
 	verdictListed := false
 	for i := range r.Outcomes {
 		out := &r.Outcomes[i]
-		m.countOption(m.option(&r.Input.Options[i]), out)
+		totals.countOption(totals.option(&r.Input.Options[i]), out)
 		verdictListed = verdictListed || out.Action >= engine.ActionReject && out.Reason == r.Reason
 	}
 	for _, reason := range r.Logs {
-		m.rule(ruleKey{action: "log", reason: reason, place: r.LogPlace(reason)})
+		totals.rule(ruleKey{action: "log", reason: reason, place: r.LogPlace(reason)})
 	}
 	if r.Verdict != engine.Accept && !verdictListed {
-		m.rule(ruleKey{action: r.Verdict.String(), reason: r.Reason, place: r.Place})
+		totals.rule(ruleKey{action: r.Verdict.String(), reason: r.Reason, place: r.Place})
 	}
 }
 
-func (m *summary) countOption(c *optionCount, out *engine.Outcome) {
+func (totals *summary) countOption(c *optionCount, out *engine.Outcome) {
 	c.seen++
 	c.actions[out.Action]++
 	if out.Action > engine.ActionLog {
-		m.rule(ruleKey{action: out.Action.String(), option: c, reason: out.Reason, place: out.Place})
+		totals.rule(ruleKey{action: out.Action.String(), option: c, reason: out.Reason, place: out.Place})
 	}
 	if out.Refusal != engine.NotRefused {
 		c.refused++
-		m.rule(ruleKey{out.Refused.String(), c, out.RefusedReason, out.Refusal, out.RefusedPlace})
+		totals.rule(ruleKey{out.Refused.String(), c, out.RefusedReason, out.Refusal, out.RefusedPlace})
 	}
 	for _, reason := range out.Logs {
-		m.rule(ruleKey{action: "log", option: c, reason: reason, place: out.LogPlace(reason)})
+		totals.rule(ruleKey{action: "log", option: c, reason: reason, place: out.LogPlace(reason)})
 	}
 }
 
-func (m *summary) option(o *tcpopt.Option) *optionCount {
+func (totals *summary) option(o *tcpopt.Option) *optionCount {
 	key := optionKey{feature: o.Feature, form: o.Form}
 	named := tcpopt.Option{Feature: o.Feature}
 	if o.Feature == tcpopt.Unknown {
@@ -154,26 +154,26 @@ func (m *summary) option(o *tcpopt.Option) *optionCount {
 		if o.HasKind() {
 			exact.kind = o.Kind()
 		}
-		if len(m.options) < maxRows || m.options[exact] != nil {
+		if len(totals.options) < maxRows || totals.options[exact] != nil {
 			if key, named = exact, *o; o.Form != tcpopt.Bit {
 				named.Form = tcpopt.Plain
 			}
 		}
 	}
-	c := m.options[key]
+	c := totals.options[key]
 	if c == nil {
 		c = &optionCount{name: ladder.Describe(&named)}
-		m.options[key] = c
+		totals.options[key] = c
 	}
 	return c
 }
 
-func (m *summary) rule(key ruleKey) {
+func (totals *summary) rule(key ruleKey) {
 	if len(key.reason) > maxReasonLen {
 		key.reason = strings.ToValidUTF8(key.reason[:maxReasonLen], "") + "…"
 	}
-	if len(m.rules) >= maxRows && m.rules[key] == 0 {
+	if len(totals.rules) >= maxRows && totals.rules[key] == 0 {
 		key = ruleKey{action: key.action, reason: otherReasons, place: key.place}
 	}
-	m.rules[key]++
+	totals.rules[key]++
 }

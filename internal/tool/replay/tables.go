@@ -27,7 +27,7 @@ func plural(n int, noun string) string {
 
 // summarize ends the report. With JSON, only what was left out of it is told.
 func (r *replay) summarize(notices io.Writer) {
-	m := &r.summary
+	totals := &r.summary
 	switch {
 	case r.Hosts && !r.JSON:
 		fmt.Fprint(r.out, r.listHosts().Text())
@@ -42,29 +42,29 @@ func (r *replay) summarize(notices io.Writer) {
 			fmt.Fprintln(notices, "aggfw:", line)
 		}
 	case r.Against != nil:
-		fmt.Fprintf(r.out, "The outcome changes for %d of %s.\n", m.changed, plural(m.connections, "connection"))
+		fmt.Fprintf(r.out, "The outcome changes for %d of %s.\n", totals.changed, plural(totals.connections, "connection"))
 		r.printFrames()
 	default:
-		m.printOptions(r.out)
-		m.printRules(r.out)
-		m.printAnomalies(r.out)
-		fmt.Fprintf(r.out, "%s, %d affected", plural(m.connections, "connection"), m.affected)
+		totals.printOptions(r.out)
+		totals.printRules(r.out)
+		totals.printAnomalies(r.out)
+		fmt.Fprintf(r.out, "%s, %d affected", plural(totals.connections, "connection"), totals.affected)
 		if pairs := r.connections.twins.pairs; pairs != 0 {
 			fmt.Fprintf(r.out, "; %s", plural(pairs, "dual handshake"))
 		}
-		fmt.Fprintf(r.out, "\n%s judged: %d unchanged, %d edited, %d dropped, %d rejected\n", plural(m.segments, "segment"),
-			m.verdicts[engine.Accept]-m.edited, m.edited, m.verdicts[engine.Drop], m.verdicts[engine.Reject])
+		fmt.Fprintf(r.out, "\n%s judged: %d unchanged, %d edited, %d dropped, %d rejected\n", plural(totals.segments, "segment"),
+			totals.verdicts[engine.Accept]-totals.edited, totals.edited, totals.verdicts[engine.Drop], totals.verdicts[engine.Reject])
 		r.printFrames()
 	}
 	r.out.Flush()
-	if m.judged == 0 {
+	if totals.judged == 0 {
 		fmt.Fprintf(notices, "aggfw: warning: nothing in %s was judged: %s\n", r.Name, r.whyNothingWasJudged())
-	} else if m.segments == 0 {
-		fmt.Fprintf(notices, "aggfw: the filter matches none of %s\n", plural(m.filteredOut, "segment"))
+	} else if totals.segments == 0 {
+		fmt.Fprintf(notices, "aggfw: the filter matches none of %s\n", plural(totals.filteredOut, "segment"))
 	}
-	m.failures.print(notices, "the policy")
-	m.failuresBefore.print(notices, "the older policy")
-	if m.skips[capture.CutOff].frames != 0 {
+	totals.failures.print(notices, "the policy")
+	totals.failuresBefore.print(notices, "the older policy")
+	if totals.skips[capture.CutOff].frames != 0 {
 		fmt.Fprintf(notices, "aggfw: %s is cut off after frame %d; all before that was replayed\n", r.Name, r.stream.Frames())
 	}
 }
@@ -80,15 +80,15 @@ func (f *failures) print(w io.Writer, whose string) {
 }
 
 func (r *replay) printFrames() {
-	m, skipped := &r.summary, 0
-	if m.filteredOut != 0 && !r.Hosts {
-		fmt.Fprintf(r.out, "%s judged, and left out by the filter\n", plural(m.filteredOut, "more segment"))
+	totals, skipped := &r.summary, 0
+	if totals.filteredOut != 0 && !r.Hosts {
+		fmt.Fprintf(r.out, "%s judged, and left out by the filter\n", plural(totals.filteredOut, "more segment"))
 	}
-	for _, s := range m.skips {
+	for _, s := range totals.skips {
 		skipped += s.frames
 	}
 	fmt.Fprintf(r.out, "%s: %d judged, %d left to the kernel, %d seen again at another point, %d skipped\n",
-		plural(m.judged+m.unqueued+m.duplicates+skipped, "frame"), m.judged, m.unqueued, m.duplicates, skipped)
+		plural(totals.judged+totals.unqueued+totals.duplicates+skipped, "frame"), totals.judged, totals.unqueued, totals.duplicates, skipped)
 	for _, line := range r.skipLines() {
 		fmt.Fprintln(r.out, " ", line)
 	}
@@ -116,19 +116,19 @@ func (r *replay) explain(why capture.Skip) string {
 
 // whyNothingWasJudged names a tunnel if there is one, since that has a cure.
 func (r *replay) whyNothingWasJudged() string {
-	m, commonest := &r.summary, capture.NotIP
-	for i, s := range m.skips {
-		if why := capture.Skip(i); s.frames != 0 && (s.frames > m.skips[commonest].frames || why.InTunnel() && !commonest.InTunnel()) {
+	totals, commonest := &r.summary, capture.NotIP
+	for i, s := range totals.skips {
+		if why := capture.Skip(i); s.frames != 0 && (s.frames > totals.skips[commonest].frames || why.InTunnel() && !commonest.InTunnel()) {
 			commonest = why
 		}
 	}
 	switch {
 	case r.stream.Frames() == 0:
 		return "the capture has no frames"
-	case m.unqueued != 0 && !commonest.InTunnel():
+	case totals.unqueued != 0 && !commonest.InTunnel():
 		return "the capture has no SYN or SYN-ACK; start it before the connections open"
 	}
-	return fmt.Sprintf("%d of %s skipped: %s", m.skips[commonest].frames, plural(r.stream.Frames(), "frame"), r.explain(commonest))
+	return fmt.Sprintf("%d of %s skipped: %s", totals.skips[commonest].frames, plural(r.stream.Frames(), "frame"), r.explain(commonest))
 }
 
 // table prints rows of cells with tabs between them, unless there are none.
@@ -141,13 +141,13 @@ func table(w io.Writer, heading string, rows []string) {
 	t.Flush()
 }
 
-func (m *summary) printOptions(w io.Writer) {
+func (totals *summary) printOptions(w io.Writer) {
 	var rows []string
-	for _, key := range slices.SortedFunc(maps.Keys(m.options), func(a, b optionKey) int {
-		x, y := m.options[a], m.options[b]
+	for _, key := range slices.SortedFunc(maps.Keys(totals.options), func(a, b optionKey) int {
+		x, y := totals.options[a], totals.options[b]
 		return cmp.Or(y.seen-x.seen, cmp.Compare(x.name, y.name), cmp.Compare(a.form, b.form))
 	}) {
-		c := m.options[key]
+		c := totals.options[key]
 		var outcomes []string
 		for action, n := range c.actions {
 			if n != 0 {
@@ -163,11 +163,11 @@ func (m *summary) printOptions(w io.Writer) {
 	table(w, "OPTION\tFORM\tSEEN\tOUTCOME", rows)
 }
 
-func (m *summary) printRules(w io.Writer) {
+func (totals *summary) printRules(w io.Writer) {
 	// The forms of one option share a row.
 	type row struct{ action, option, reason, place string }
 	counts := map[row]int{}
-	for key, n := range m.rules {
+	for key, n := range totals.rules {
 		action, name, reason := key.action, "-", cmp.Or(ladder.Safe(key.reason), "-")
 		if key.option != nil {
 			name = key.option.name
@@ -186,9 +186,9 @@ func (m *summary) printRules(w io.Writer) {
 	table(w, "RULE\tOPTION\tTIMES\tREASON\tFILE", rows)
 }
 
-func (m *summary) printAnomalies(w io.Writer) {
+func (totals *summary) printAnomalies(w io.Writer) {
 	var rows []string
-	for a, n := range m.anomalies {
+	for a, n := range totals.anomalies {
 		if n != 0 {
 			rows = append(rows, fmt.Sprintf("%v\t%d", tcpopt.Anomaly(a), n))
 		}

@@ -71,12 +71,12 @@ func (f *File) replace(mode fs.FileMode) error {
 	return f.createBeside(target, mode)
 }
 
-const descriptors = "/proc/self/fd/"
+const procSelfFD = "/proc/self/fd/"
 
 // createBeside makes a file with no name where the file system can, so that not
 // even a kill leaves anything behind.
 func (f *File) createBeside(target string, mode fs.FileMode) (err error) {
-	if f.target = target; unix.Access(descriptors, unix.X_OK) == nil {
+	if f.target = target; unix.Access(procSelfFD, unix.X_OK) == nil {
 		if f.file, err = os.OpenFile(filepath.Dir(target), os.O_WRONLY|unix.O_TMPFILE, mode); err == nil {
 			return nil
 		}
@@ -131,7 +131,7 @@ func (f *File) publish() error {
 	}
 	if f.temporary == "" { // a link cannot replace a file, so it takes two steps
 		f.temporary = f.temporaryName()
-		self := descriptors + strconv.Itoa(int(f.file.Fd()))
+		self := procSelfFD + strconv.Itoa(int(f.file.Fd()))
 		if err := unix.Linkat(unix.AT_FDCWD, self, unix.AT_FDCWD, f.temporary, unix.AT_SYMLINK_FOLLOW); err != nil {
 			return err
 		}

@@ -40,7 +40,7 @@ func (f fixup) apply(old, frame []byte, wireGrowth int) []byte {
 		}
 	case udpChecksum:
 		// The pseudo-header has the length too, and 0 stands for no checksum.
-		change := add(sumChange(old[f.at:f.end], frame[f.at:end]), sumChange(old[f.at+4:f.at+6], frame[f.at+4:f.at+6]))
+		change := onesAdd(sumChange(old[f.at:f.end], frame[f.at:end]), sumChange(old[f.at+4:f.at+6], frame[f.at+4:f.at+6]))
 		if adjustChecksum(frame[f.at+6:], change); be.Uint16(frame[f.at+6:]) == 0 {
 			be.PutUint16(frame[f.at+6:], 0xFFFF)
 		}
@@ -66,9 +66,9 @@ func (f fixup) apply(old, frame []byte, wireGrowth int) []byte {
 }
 
 // sumChange returns what an edit adds to the sum of some bytes.
-func sumChange(before, after []byte) uint16 { return add(^sum(before), sum(after)) }
+func sumChange(before, after []byte) uint16 { return onesAdd(^onesSum(before), onesSum(after)) }
 
 // adjustChecksum leaves a checksum as right or as wrong as it was (RFC 1624).
 func adjustChecksum(field []byte, change uint16) {
-	be.PutUint16(field, ^add(^be.Uint16(field), change))
+	be.PutUint16(field, ^onesAdd(^be.Uint16(field), change))
 }

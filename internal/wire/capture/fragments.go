@@ -16,50 +16,50 @@ import (
 const (
 	fragmentTimeout  = 30 * time.Second // as Linux has it for IPv4
 	fragmentDistance = 8 << 20          // of Stream.position
-	maxAssemblies    = 1024
-	maxPieces        = 1024
+	maxReassemblies  = 1024
+	maxFragments     = 1024
 )
 
-// A piece is a frame, or a reassembled packet, with a whole IP packet or one
+// A ipFrame is a frame, or a reassembled packet, with a whole IP packet or one
 // fragment in it.
-type piece struct {
+type ipFrame struct {
 	rec *record
-	wrapping
+	encapsulation
 	datagram
 	// slot is its place in the output, when it has had to wait.
 	slot *slot
-	// parts, if any, are the fragments from which rec was put together. It is
+	// fragments, if any, are the fragments from which rec was put together. It is
 	// then a bare IP packet, and none of the file's records.
-	parts []*piece
+	fragments []*ipFrame
 }
 
 // eachFrame calls f for each of the file's frames that p came in.
-func (p *piece) eachFrame(f func(*piece)) {
-	if p.parts == nil {
+func (p *ipFrame) eachFrame(f func(*ipFrame)) {
+	if p.fragments == nil {
 		f(p)
 	}
-	for _, part := range p.parts {
+	for _, part := range p.fragments {
 		part.eachFrame(f)
 	}
 }
 
-func (p *piece) size() int { return p.length - p.payload }
+func (p *ipFrame) size() int { return p.length - p.payload }
 
-// keep returns a copy that outlives the reader's buffer.
-func (p *piece) keep() *piece {
+// clone returns a copy that outlives the reader's buffer.
+func (p *ipFrame) clone() *ipFrame {
 	kept, rec := *p, *p.rec
 	rec.raw, kept.fixups = bytes.Clone(rec.raw), slices.Clone(p.fixups)
 	kept.rec, kept.data = &rec, rec.frame()[p.start:][:len(p.data)]
 	return &kept
 }
 
-// An assembly is a packet of which some fragments have come.
-type assembly struct {
-	key      fragmentKey
-	pieces   []*piece // by offset
-	have     int
-	time     time.Time
-	position int64
+// An reassembly is a packet of which some fragments have come.
+type reassembly struct {
+	key       fragmentKey
+	fragments []*ipFrame // by offset
+	received  int
+	time      time.Time
+	position  int64
 }
 
 type fragmentKey struct {
@@ -71,29 +71,29 @@ type fragmentKey struct {
 }
 
 // search returns the index at which p belongs, and whether its twin is there.
-func (a *assembly) search(p *piece) (i int, repeated bool) {
-	i, found := slices.BinarySearchFunc(a.pieces, p.offset, func(q *piece, offset int) int { return cmp.Compare(q.offset, offset) })
-	return i, found && a.pieces[i].size() == p.size()
+func (a *reassembly) search(p *ipFrame) (i int, repeated bool) {
+	i, found := slices.BinarySearchFunc(a.fragments, p.offset, func(q *ipFrame, offset int) int { return cmp.Compare(q.offset, offset) })
+	return i, found && a.fragments[i].size() == p.size()
 }
 
 // add reports whether p fits. Linux discards a packet with overlapping
 // fragments (RFC 5722), and so the gateway would not see it.
-func (a *assembly) add(p *piece) bool {
+func (a *reassembly) add(p *ipFrame) bool {
 	i, _ := a.search(p)
-	a.pieces, a.have = slices.Insert(a.pieces, i, p), a.have+p.size()
-	follows := func(left, right *piece) bool { return left.more && left.offset+left.size() <= right.offset }
-	return p.size() > 0 && len(a.pieces) <= maxPieces &&
-		(i == 0 || follows(a.pieces[i-1], p)) && (i == len(a.pieces)-1 || follows(p, a.pieces[i+1]))
+	a.fragments, a.received = slices.Insert(a.fragments, i, p), a.received+p.size()
+	follows := func(left, right *ipFrame) bool { return left.more && left.offset+left.size() <= right.offset }
+	return p.size() > 0 && len(a.fragments) <= maxFragments &&
+		(i == 0 || follows(a.fragments[i-1], p)) && (i == len(a.fragments)-1 || follows(p, a.fragments[i+1]))
 }
 
-func (a *assembly) complete() bool {
-	last := a.pieces[len(a.pieces)-1]
-	return !last.more && a.have == last.offset+last.size()
+func (a *reassembly) complete() bool {
+	last := a.fragments[len(a.fragments)-1]
+	return !last.more && a.received == last.offset+last.size()
 }
 
-// shared returns the length of the headers that the whole packet takes from
+// unfragmentableLen returns the length of the headers that the whole packet takes from
 // its first fragment.
-func (p *piece) shared() int {
+func (p *ipFrame) unfragmentableLen() int {
 	if isIPv4(p.data) {
 		return p.payload
 	}
@@ -101,15 +101,15 @@ func (p *piece) shared() int {
 }
 
 // join returns the whole packet as far as it was captured, and its length.
-func (a *assembly) join() (packet []byte, length int) {
-	first := a.pieces[0]
-	length = first.shared() + a.have
-	packet = append(make([]byte, 0, length), first.data[:first.shared()]...)
+func (a *reassembly) join() (packet []byte, length int) {
+	first := a.fragments[0]
+	length = first.unfragmentableLen() + a.received
+	packet = append(make([]byte, 0, length), first.data[:first.unfragmentableLen()]...)
 	if !isIPv4(packet) {
-		packet[first.named] = first.data[first.shared()]
+		packet[first.nextHeaderAt] = first.data[first.unfragmentableLen()]
 	}
 	setLength(packet, length, true)
-	for _, p := range a.pieces {
+	for _, p := range a.fragments {
 		if packet = append(packet, p.data[p.payload:]...); len(p.data) < p.length {
 			break
 		}
@@ -117,10 +117,10 @@ func (a *assembly) join() (packet []byte, length int) {
 	return packet, length
 }
 
-// share returns p's fragment of an edited payload, of which known is what was
+// editedFragment returns p's fragment of an edited payload, of which known is what was
 // captured. The last fragment takes up a change of size, and one that is left
 // with nothing is nil.
-func (p *piece) share(known []byte, size int) (packet []byte, length int) {
+func (p *ipFrame) editedFragment(known []byte, size int) (packet []byte, length int) {
 	end := p.offset + p.size()
 	if !p.more || end > size {
 		end = size
@@ -135,7 +135,7 @@ func (p *piece) share(known []byte, size int) (packet []byte, length int) {
 		packet = append(packet, p.data[p.payload:]...)
 	}
 	if end == size && !isIPv4(packet) {
-		packet[p.shared()+3] &^= 1
+		packet[p.unfragmentableLen()+3] &^= 1
 	}
 	length = p.payload + end - p.offset
 	setLength(packet, length, end == size)
@@ -143,19 +143,19 @@ func (p *piece) share(known []byte, size int) (packet []byte, length int) {
 }
 
 // reassemble takes a fragment, and returns its packet if that is now complete.
-func (s *Stream) reassemble(p *piece) (*piece, Skip) {
-	kept := p.keep()
-	if kept.parts == nil {
+func (s *Stream) reassemble(p *ipFrame) (*ipFrame, Skip) {
+	kept := p.clone()
+	if kept.fragments == nil {
 		kept.slot = s.out.reserve()
 	}
-	a := s.collect(kept)
+	a := s.addFragment(kept)
 	if a == nil {
 		return nil, notSkipped
 	}
 	packet, length := a.join()
-	whole := &piece{
-		rec:      &record{raw: packet, number: p.rec.number, time: p.rec.time, captured: len(packet), length: length},
-		wrapping: wrapping{Place: p.Place, end: len(packet), wireEnd: length}, parts: a.pieces,
+	whole := &ipFrame{
+		rec:           &record{raw: packet, number: p.rec.number, time: p.rec.time, captured: len(packet), length: length},
+		encapsulation: encapsulation{Place: p.Place, end: len(packet), wireEnd: length}, fragments: a.fragments,
 	}
 	if length > segment.MaxPacketLen {
 		return whole, TooLong
@@ -167,8 +167,8 @@ func (s *Stream) reassemble(p *piece) (*piece, Skip) {
 	return whole, skip
 }
 
-// collect takes a fragment, and returns its assembly if that is now complete.
-func (s *Stream) collect(p *piece) *assembly {
+// addFragment takes a fragment, and returns its assembly if that is now complete.
+func (s *Stream) addFragment(p *ipFrame) *reassembly {
 	key := fragmentKey{id: p.id, network: p.Network, tunnels: p.Tunnels}
 	if isIPv4(p.data) { // IPv6's fragments need not agree on it (RFC 8200 section 4.5)
 		key.protocol = p.protocol
@@ -176,7 +176,7 @@ func (s *Stream) collect(p *piece) *assembly {
 	key.source, key.destination = addresses(p.data)
 	// A fragment that comes again was seen at a second point, and starts a
 	// second copy of the packet.
-	i := slices.IndexFunc(s.assemblies, func(a *assembly) bool {
+	i := slices.IndexFunc(s.reassemblies, func(a *reassembly) bool {
 		if a.key != key {
 			return false
 		}
@@ -184,16 +184,16 @@ func (s *Stream) collect(p *piece) *assembly {
 		return !repeated
 	})
 	if i < 0 {
-		i = len(s.assemblies)
-		s.assemblies = append(s.assemblies, &assembly{key: key, time: p.rec.time, position: s.position})
+		i = len(s.reassemblies)
+		s.reassemblies = append(s.reassemblies, &reassembly{key: key, time: p.rec.time, position: s.position})
 	}
-	a := s.assemblies[i]
+	a := s.reassemblies[i]
 	fits := a.add(p)
 	if fits && !a.complete() {
 		return nil
 	}
-	if s.assemblies = slices.Delete(s.assemblies, i, i+1); !fits {
-		s.skip(FragmentsOverlap, a.pieces...)
+	if s.reassemblies = slices.Delete(s.reassemblies, i, i+1); !fits {
+		s.skip(FragmentsOverlap, a.fragments...)
 		return nil
 	}
 	return a
@@ -201,12 +201,12 @@ func (s *Stream) collect(p *piece) *assembly {
 
 // expire gives up the packets that have waited too long.
 func (s *Stream) expire(now time.Time) {
-	for len(s.assemblies) > 0 {
-		a := s.assemblies[0]
-		if len(s.assemblies) < maxAssemblies && now.Sub(a.time) < fragmentTimeout && s.position-a.position < fragmentDistance {
+	for len(s.reassemblies) > 0 {
+		a := s.reassemblies[0]
+		if len(s.reassemblies) < maxReassemblies && now.Sub(a.time) < fragmentTimeout && s.position-a.position < fragmentDistance {
 			return
 		}
-		s.assemblies = slices.Delete(s.assemblies, 0, 1)
-		s.skip(FragmentsMissing, a.pieces...)
+		s.reassemblies = slices.Delete(s.reassemblies, 0, 1)
+		s.skip(FragmentsMissing, a.fragments...)
 	}
 }

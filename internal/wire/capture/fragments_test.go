@@ -53,7 +53,7 @@ func TestFramesBetweenFragmentsKeepTheirPlaces(t *testing.T) {
 		}
 		onFragments := func(act func(*Stream, *Packet)) []byte {
 			return read(file(offered), func(s *Stream, p *Packet) {
-				if s.Holds(1) && s.Holds(3) {
+				if s.HasFrame(1) && s.HasFrame(3) {
 					act(s, p)
 				}
 			}).written

@@ -66,7 +66,7 @@ func readWith(decapsulate bool, file []byte, act func(*Stream, *Packet)) reading
 func setOptions(options string) func(*Stream, *Packet) {
 	return func(s *Stream, p *Packet) {
 		var seg segment.Segment
-		if before := p.Finished(new([]byte)); seg.Parse(before) == nil && len(before) < 60000 {
+		if before := p.AsQueued(new([]byte)); seg.Parse(before) == nil && len(before) < 60000 {
 			s.Replace(p.Edit(before, seg.AppendEdited(nil, testenv.Hex(options), nil)))
 		}
 	}

@@ -45,8 +45,8 @@ type datagram struct {
 	fragment, more bool
 	offset         int
 	id             uint32
-	// named is the offset of the byte that names the IPv6 fragment header.
-	named int
+	// nextHeaderAt is the offset of the byte that names the IPv6 fragment header.
+	nextHeaderAt int
 }
 
 func isIPv4(packet []byte) bool { return packet[0]>>4 == 4 }
@@ -78,12 +78,12 @@ func statedLength(packet []byte) int {
 
 // parse reads the IP headers in data, which had room bytes on the wire. It
 // skips all that is not TCP, and cannot be a tunnel either.
-func (d *datagram) parse(data []byte, room int) Skip {
-	*d = datagram{data: data, length: room}
+func (d *datagram) parse(data []byte, wireLength int) Skip {
+	*d = datagram{data: data, length: wireLength}
 	skip := NotIP
 	switch {
 	case len(data) == 0:
-		return d.short()
+		return d.tooShort()
 	case isIPv4(data):
 		skip = d.ipv4()
 	case data[0]>>4 == 6:
@@ -95,17 +95,17 @@ func (d *datagram) parse(data []byte, room int) Skip {
 	return skip
 }
 
-// short is the cause when a header runs past the bytes at hand.
-func (d *datagram) short() Skip {
+// tooShort is the cause when a header runs past the bytes at hand.
+func (d *datagram) tooShort() Skip {
 	if len(d.data) < d.length {
 		return HeadersCut
 	}
 	return BadIP
 }
 
-// bound leaves out what follows a packet of the stated length. Segmentation
+// trimToLength leaves out what follows a packet of the stated length. Segmentation
 // offload leaves that length 0, and then the frame's length holds.
-func (d *datagram) bound(stated int) Skip {
+func (d *datagram) trimToLength(stated int) Skip {
 	switch {
 	case stated > d.length:
 		return BadIP
@@ -129,16 +129,16 @@ func mayCarryTCP(protocol byte) bool {
 func (d *datagram) ipv4() Skip {
 	h := d.data
 	if len(h) < segment.IPv4HeaderLen {
-		return d.short()
+		return d.tooShort()
 	} else if d.protocol = h[9]; !mayCarryTCP(d.protocol) {
 		return NotTCP
-	} else if skip := d.bound(statedLength(h)); skip != notSkipped {
+	} else if skip := d.trimToLength(statedLength(h)); skip != notSkipped {
 		return skip
 	}
 	if d.payload = int(h[0]&0x0F) * 4; d.payload < segment.IPv4HeaderLen {
 		return BadIP
 	} else if d.payload > len(d.data) {
-		return d.short()
+		return d.tooShort()
 	}
 	field := be.Uint16(h[6:])
 	d.id, d.more, d.offset = uint32(be.Uint16(h[4:])), field&ipv4MoreFragments != 0, int(field&ipv4OffsetMask)*8
@@ -152,17 +152,17 @@ func isExtension(protocol byte) bool {
 
 func (d *datagram) ipv6() Skip {
 	if len(d.data) < segment.IPv6HeaderLen {
-		return d.short()
+		return d.tooShort()
 	}
 	if d.protocol = d.data[6]; !mayCarryTCP(d.protocol) && d.protocol != protoFragment && !isExtension(d.protocol) {
 		return NotTCP
-	} else if skip := d.bound(statedLength(d.data)); skip != notSkipped {
+	} else if skip := d.trimToLength(statedLength(d.data)); skip != notSkipped {
 		return skip
 	}
-	d.named, d.payload = 6, segment.IPv6HeaderLen
+	d.nextHeaderAt, d.payload = 6, segment.IPv6HeaderLen
 	for d.protocol == protoFragment || isExtension(d.protocol) {
 		if d.payload+8 > len(d.data) {
-			return d.short()
+			return d.tooShort()
 		}
 		h := d.data[d.payload:]
 		if d.protocol == protoFragment {
@@ -173,12 +173,12 @@ func (d *datagram) ipv6() Skip {
 			d.payload += fragmentHeader
 			return notSkipped
 		}
-		d.protocol, d.named, d.payload = h[0], d.payload, d.payload+(int(h[1])+1)*8
+		d.protocol, d.nextHeaderAt, d.payload = h[0], d.payload, d.payload+(int(h[1])+1)*8
 	}
 	if !mayCarryTCP(d.protocol) {
 		return NotTCP
 	} else if d.payload > len(d.data) {
-		return d.short()
+		return d.tooShort()
 	}
 	return notSkipped
 }
@@ -198,14 +198,14 @@ func setLength(packet []byte, length int, last bool) {
 		be.PutUint16(packet[4:], uint16(length-segment.IPv6HeaderLen))
 		return
 	}
-	header, fault := packet[:int(packet[0]&0x0F)*4], uint16(0)
+	header, checksumError := packet[:int(packet[0]&0x0F)*4], uint16(0)
 	if be.Uint16(header[ipv4Checksum:]) != 0 {
-		fault = ^sum(header)
+		checksumError = ^onesSum(header)
 	}
 	be.PutUint16(header[2:], uint16(length))
 	if last {
 		be.PutUint16(header[6:], be.Uint16(header[6:])&^ipv4MoreFragments)
 	}
-	be.PutUint16(header[ipv4Checksum:], fault)
-	be.PutUint16(header[ipv4Checksum:], ^sum(header))
+	be.PutUint16(header[ipv4Checksum:], checksumError)
+	be.PutUint16(header[ipv4Checksum:], ^onesSum(header))
 }

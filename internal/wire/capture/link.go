@@ -77,8 +77,8 @@ func mix(h, v uint64) uint64 {
 	return h ^ h>>32
 }
 
-// A wrapping is what a frame has around its IP packet.
-type wrapping struct {
+// A encapsulation is what a frame has around its IP packet.
+type encapsulation struct {
 	Place
 	// The packet starts at start. It must end by end in the frame as captured, and
 	// by wireEnd in the frame as it was.
@@ -92,27 +92,27 @@ type wrapping struct {
 // An unwrapper walks the link and tunnel headers of a frame. Each of its methods
 // starts at wrapping.start, and goes on to the next IP header.
 type unwrapper struct {
-	*wrapping
+	*encapsulation
 	frame  []byte
 	number int
-	// short is the cause when the frame ends too soon.
-	short  Skip
-	outer  outerPacket
-	layers decoders
+	// tooShort is the cause when the frame ends too soon.
+	tooShort Skip
+	outer    outerPacket
+	layers   decoders
 }
 
-// unwrap finds the outermost IP packet in p's frame.
-func (u *unwrapper) unwrap(p *piece) Skip {
+// findOuterIP finds the outermost IP packet in p's frame.
+func (u *unwrapper) findOuterIP(p *ipFrame) Skip {
 	rec := p.rec
 	if rec.iface == nil {
 		return NotAPacket
 	}
-	p.wrapping = wrapping{
+	p.encapsulation = encapsulation{
 		Place: Place{Point: uint64(rec.iface.id), Iface: rec.iface.name, Outbound: rec.outbound},
 		end:   rec.captured, wireEnd: max(rec.length, rec.captured), fixups: p.fixups[:0],
 	}
 	u.begin(p)
-	u.onEdit(frameCheckSequence, 0)
+	u.addFixup(frameCheckSequence, 0)
 	skip := u.link(rec.iface.link)
 	if p.Point = mix(p.Point, p.Network); p.Outbound {
 		p.Point++
@@ -120,20 +120,20 @@ func (u *unwrapper) unwrap(p *piece) Skip {
 	return skip
 }
 
-func (u *unwrapper) begin(p *piece) {
-	u.wrapping, u.frame, u.number, u.short = &p.wrapping, p.rec.frame()[:p.end], p.rec.number, BadLink
+func (u *unwrapper) begin(p *ipFrame) {
+	u.encapsulation, u.frame, u.number, u.tooShort = &p.encapsulation, p.rec.frame()[:p.end], p.rec.number, BadLink
 	if p.end < p.wireEnd {
-		u.short = HeadersCut
+		u.tooShort = HeadersCut
 	}
 }
 
-// onEdit notes a field that covers the rest of the frame or of the outer packet.
-func (u *unwrapper) onEdit(kind fixupKind, at int) {
+// addFixup notes a field that covers the rest of the frame or of the outer packet.
+func (u *unwrapper) addFixup(kind fixupKind, at int) {
 	u.fixups = append(u.fixups, fixup{kind, at, u.end})
 }
 
-// inNetwork notes an ID that keeps apart hosts with the same address. 0 is none.
-func (u *unwrapper) inNetwork(id uint32) {
+// addNetworkID notes an ID that keeps apart hosts with the same address. 0 is none.
+func (u *unwrapper) addNetworkID(id uint32) {
 	if id != 0 {
 		u.Network = mix(u.Network, uint64(id))
 	}
@@ -174,18 +174,18 @@ func (u *unwrapper) link(link uint16) Skip {
 		if h := u.header(4); h != nil {
 			return u.etherType(be.Uint16(h[2:]))
 		}
-		return u.short
+		return u.tooShort
 	}
 	return UnknownLink
 }
 
 func (u *unwrapper) ethernet() Skip {
 	if u.start != 0 {
-		u.onEdit(frameCheckSequence, u.start)
+		u.addFixup(frameCheckSequence, u.start)
 	}
 	h := u.header(ethernetHeaderLen)
 	if h == nil {
-		return u.short
+		return u.tooShort
 	}
 	u.Point = mix(mix(u.Point, be.Uint64(h)), uint64(be.Uint32(h[8:])))
 	return u.etherType(be.Uint16(h[12:]))
@@ -206,7 +206,7 @@ func (u *unwrapper) etherType(kind uint16) Skip {
 		return u.pppoe()
 	case etherVLAN, etherQinQ, etherQinQOld, etherQinQOld2:
 		if len(u.rest()) >= 2 {
-			u.inNetwork(uint32(be.Uint16(u.rest()) & 0x0FFF))
+			u.addNetworkID(uint32(be.Uint16(u.rest()) & 0x0FFF))
 		}
 		return u.tag(2)
 	case etherVNTag:
@@ -216,21 +216,21 @@ func (u *unwrapper) etherType(kind uint16) Skip {
 	case etherPBB:
 		h := u.header(4)
 		if h == nil {
-			return u.short
+			return u.tooShort
 		}
-		u.inNetwork(be.Uint32(h) & 0xFFFFFF)
+		u.addNetworkID(be.Uint32(h) & 0xFFFFFF)
 		return u.ethernet()
 	case etherNSH: // RFC 8300
 		h := u.header(8)
 		if h == nil || u.header(max(4*int(h[1]&0x3F)-8, 0)) == nil {
-			return u.short
+			return u.tooShort
 		}
 		return u.nextProtocol(h[3])
 	}
 	if kind > etherMaxLength {
 		return NotIP
 	} else if at := u.start - 2; at > 0 && be.Uint16(u.frame[at:]) == kind && kind >= 8 {
-		u.onEdit(lengthField, at)
+		u.addFixup(lengthField, at)
 	}
 	return u.snap()
 }
@@ -239,7 +239,7 @@ func (u *unwrapper) etherType(kind uint16) Skip {
 func (u *unwrapper) tag(size int) Skip {
 	h := u.header(size + 2)
 	if h == nil {
-		return u.short
+		return u.tooShort
 	}
 	return u.etherType(be.Uint16(h[size:]))
 }
@@ -256,7 +256,7 @@ func (u *unwrapper) mpls() Skip {
 	for label := uint32(0); label&bottomOfStack == 0; {
 		h := u.header(4)
 		if h == nil || u.start == len(u.frame) {
-			return u.short
+			return u.tooShort
 		}
 		label = be.Uint32(h)
 		u.Point = mix(u.Point, uint64(label>>12))
@@ -268,7 +268,7 @@ func (u *unwrapper) mpls() Skip {
 	case first != 0 || u.start >= maxHeadersLen:
 		return NotIP
 	case u.header(4) == nil: // a pseudowire's control word
-		return u.short
+		return u.tooShort
 	}
 	return u.ethernet()
 }
@@ -276,11 +276,11 @@ func (u *unwrapper) mpls() Skip {
 func (u *unwrapper) pppoe() Skip {
 	h := u.header(6)
 	if h == nil {
-		return u.short
+		return u.tooShort
 	} else if h[1] != 0 || u.start >= maxHeadersLen { // discovery, or nonsense
 		return NotIP
 	}
-	u.onEdit(lengthField, u.start-2)
+	u.addFixup(lengthField, u.start-2)
 	return u.ppp()
 }
 
@@ -288,13 +288,13 @@ func (u *unwrapper) ppp() Skip {
 	// The address and control bytes, and a protocol's leading zero, may be
 	// left out (RFC 1661 section 6).
 	if rest := u.rest(); len(rest) > 0 && rest[0] == 0xFF && u.header(2) == nil {
-		return u.short
+		return u.tooShort
 	}
 	protocol := 0
 	for n := 0; n < 2 && protocol&1 == 0; n++ {
 		h := u.header(1)
 		if h == nil {
-			return u.short
+			return u.tooShort
 		}
 		protocol = protocol<<8 | int(h[0])
 	}
@@ -310,7 +310,7 @@ func (u *unwrapper) ppp() Skip {
 func (u *unwrapper) loopback() Skip {
 	h := u.header(4)
 	if h == nil {
-		return u.short
+		return u.tooShort
 	}
 	// The family is in the byte order of the machine that captured, and each
 	// system has its own number for IPv6.
@@ -327,7 +327,7 @@ func (u *unwrapper) cooked(link uint16) Skip {
 	if link == linkSLL {
 		h := u.header(16)
 		if h == nil {
-			return u.short
+			return u.tooShort
 		}
 		u.Outbound = u.Outbound || be.Uint16(h) == outgoing
 		u.Point = mix(mix(u.Point, uint64(be.Uint32(h))), linkAddress(h[6:], h[5]))
@@ -335,7 +335,7 @@ func (u *unwrapper) cooked(link uint16) Skip {
 	}
 	h := u.header(20)
 	if h == nil {
-		return u.short
+		return u.tooShort
 	}
 	u.Outbound = u.Outbound || h[10] == outgoing
 	u.Point = mix(mix(u.Point, be.Uint64(h[4:])), linkAddress(h[12:], h[11]))
@@ -363,12 +363,12 @@ func (u *unwrapper) nflog() Skip {
 		localOut, postRouting                                      = 3, 4
 	)
 	if u.header(4) == nil {
-		return u.short
+		return u.tooShort
 	}
 	for {
 		h := u.header(4)
 		if h == nil {
-			return u.short
+			return u.tooShort
 		}
 		order := attributeOrder(h)
 		size, kind := int(order.Uint16(h))-4, order.Uint16(h[2:])
@@ -377,12 +377,12 @@ func (u *unwrapper) nflog() Skip {
 		} else if kind == payload {
 			u.end = min(u.start+size, len(u.frame))
 			u.wireEnd, u.mayBeCut = min(u.start+size, u.wireEnd), true
-			u.onEdit(nflogPayload, u.start)
+			u.addFixup(nflogPayload, u.start)
 			return notSkipped
 		}
 		value := u.header(align(size))
 		if value == nil {
-			return u.short
+			return u.tooShort
 		}
 		if kind == packetHeader && size >= 3 {
 			u.Outbound = value[2] == localOut || value[2] == postRouting

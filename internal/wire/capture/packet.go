@@ -40,9 +40,9 @@ func (p *Packet) ID() uint16 {
 // Cut reports whether the snap length took the end of the packet.
 func (p *Packet) Cut() bool { return len(p.Data) < p.Length }
 
-// Whole returns the packet at its length on the wire, with zeros for what was
+// ZeroPadded returns the packet at its length on the wire, with zeros for what was
 // not captured. It returns Data or a part of *scratch.
-func (p *Packet) Whole(scratch *[]byte) []byte {
+func (p *Packet) ZeroPadded(scratch *[]byte) []byte {
 	if !p.Cut() && statedLength(p.Data) == p.Length {
 		return p.Data
 	}
@@ -55,13 +55,13 @@ func (p *Packet) copyTo(scratch *[]byte) []byte {
 	return *scratch
 }
 
-// Finished is like Whole, but gives the packet as the kernel would queue it: a
+// AsQueued is like Whole, but gives the packet as the kernel would queue it: a
 // checksum that offload left unfinished, or that the snap length has made
 // impossible to check, is right.
-func (p *Packet) Finished(scratch *[]byte) []byte {
-	packet := p.Whole(scratch)
+func (p *Packet) AsQueued(scratch *[]byte) []byte {
+	packet := p.ZeroPadded(scratch)
 	var seg segment.Segment
-	if seg.Parse(packet) != nil || !p.Cut() && !p.unfinished(&seg) {
+	if seg.Parse(packet) != nil || !p.Cut() && !p.checksumOffloaded(&seg) {
 		return packet
 	}
 	if packet = p.copyTo(scratch); seg.Parse(packet) == nil {
@@ -72,30 +72,30 @@ func (p *Packet) Finished(scratch *[]byte) []byte {
 
 const tcpChecksum = 16
 
-// unfinished reports whether the sender left the TCP checksum to its network
+// checksumOffloaded reports whether the sender left the TCP checksum to its network
 // card. Linux leaves the sum of the pseudo-header in it. Others leave the length
 // out of that sum, or leave both checksums 0.
-func (p *Packet) unfinished(seg *segment.Segment) bool {
+func (p *Packet) checksumOffloaded(seg *segment.Segment) bool {
 	field := be.Uint16(p.Data[p.TCP+tcpChecksum:])
 	if isIPv4(p.Data) && field == 0 && be.Uint16(p.Data[ipv4Checksum:]) == 0 {
 		return true
 	}
-	return seg.ChecksumUnfinished() || field == add(sum(addressBytes(p.Data)), protoTCP)
+	return seg.ChecksumUnfinished() || field == onesAdd(onesSum(addressBytes(p.Data)), protoTCP)
 }
 
-// add is ones' complement addition (RFC 1071).
-func add(a, b uint16) uint16 {
+// onesAdd is ones' complement addition (RFC 1071).
+func onesAdd(a, b uint16) uint16 {
 	total := uint32(a) + uint32(b)
 	return uint16(total + total>>16)
 }
 
-// sum adds up bytes as the Internet checksum does.
-func sum(b []byte) (total uint16) {
+// onesSum adds up bytes as the Internet checksum does.
+func onesSum(b []byte) (total uint16) {
 	for ; len(b) >= 2; b = b[2:] {
-		total = add(total, be.Uint16(b))
+		total = onesAdd(total, be.Uint16(b))
 	}
 	if len(b) == 1 {
-		total = add(total, uint16(b[0])<<8)
+		total = onesAdd(total, uint16(b[0])<<8)
 	}
 	return total
 }
@@ -113,7 +113,7 @@ type Edit struct {
 // was edited. It shares no memory with either.
 func (p *Packet) Edit(before, after []byte) Edit {
 	before, after = before[p.TCP:], after[p.TCP:]
-	change := add(be.Uint16(before[tcpChecksum:]), ^be.Uint16(after[tcpChecksum:]))
+	change := onesAdd(be.Uint16(before[tcpChecksum:]), ^be.Uint16(after[tcpChecksum:]))
 	for min(len(before), len(after)) > segment.HeaderLen && before[len(before)-1] == after[len(after)-1] {
 		before, after = before[:len(before)-1], after[:len(after)-1]
 	}
@@ -133,11 +133,11 @@ func (p *Packet) edited(e Edit) (packet []byte, length int) {
 	var seg segment.Segment
 	field, old := packet[p.TCP+tcpChecksum:], be.Uint16(tcp[tcpChecksum:])
 	switch {
-	case seg.Parse(p.Whole(new([]byte))) != nil || !p.unfinished(&seg):
-		be.PutUint16(field, ^add(^old, e.change))
+	case seg.Parse(p.ZeroPadded(new([]byte))) != nil || !p.checksumOffloaded(&seg):
+		be.PutUint16(field, ^onesAdd(^old, e.change))
 	case p.Cut(): // it has to stay unfinished
 		if seg.ChecksumUnfinished() {
-			old = add(add(old, ^uint16(len(seg.TCP()))), uint16(len(seg.TCP())+growth))
+			old = onesAdd(onesAdd(old, ^uint16(len(seg.TCP()))), uint16(len(seg.TCP())+growth))
 		}
 		be.PutUint16(field, old)
 	case seg.Parse(packet) == nil:

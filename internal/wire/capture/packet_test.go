@@ -23,7 +23,7 @@ func TestWhatOffloadLeftUnfinishedIsFinishedOnlyInEditedPackets(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := expectPackets(t, rawCapture(c.packet), c.packet)[0]
-			expectBytes(t, p.Finished(new([]byte)), c.conn.SYN(offered, data))
+			expectBytes(t, p.AsQueued(new([]byte)), c.conn.SYN(offered, data))
 			for _, options := range edits {
 				expectBytes(t, read(rawCapture(c.packet), setOptions(options)).written, rawCapture(c.conn.SYN(options, data)))
 			}
@@ -50,7 +50,7 @@ func TestAnEditedPacketWhoseDataWasNotCapturedHasTheChecksumOfTheWhole(t *testin
 					return usual.Pcap(ct.Ethernet, ct.Frame{Data: frame, Snap: len(frame) - 300 + kept})
 				}
 				var seg segment.Segment
-				if p := read(file(offered), nil).packets[0]; !p.Cut() || seg.Parse(p.Finished(new([]byte))) != nil || len(seg.Data()) != 300 || !seg.ChecksumOK() {
+				if p := read(file(offered), nil).packets[0]; !p.Cut() || seg.Parse(p.AsQueued(new([]byte))) != nil || len(seg.Data()) != 300 || !seg.ChecksumOK() {
 					t.Fatalf("the engine would get %x", seg.Packet())
 				}
 				for _, options := range edits {

@@ -9,7 +9,7 @@ import (
 
 // frameWith returns the piece's frame with another IP packet in it, of which
 // packet is the captured part, and the frame's length on the wire.
-func (p *piece) frameWith(packet []byte, length int) (frame []byte, onWire int) {
+func (p *ipFrame) frameWith(packet []byte, length int) (frame []byte, onWire int) {
 	old, packetEnd := p.rec.frame(), p.start+len(p.data)
 	frame = slices.Concat(old[:p.start], packet, old[packetEnd:])
 	wireGrowth := length - p.length
@@ -23,9 +23,9 @@ func (p *piece) frameWith(packet []byte, length int) (frame []byte, onWire int) 
 }
 
 // replace writes the frames of p with another IP packet in them.
-func (o *output) replace(p *piece, packet []byte, length int) {
+func (o *output) replace(p *ipFrame, packet []byte, length int) {
 	frame, onWire := p.frameWith(packet, length)
-	if rec := p.rec; p.parts == nil {
+	if rec := p.rec; p.fragments == nil {
 		if frame = frame[:min(len(frame), max(rec.iface.snap(len(frame)), rec.captured))]; rec.block == 0 {
 			o.write(p.slot, rec.pcapWith(frame, onWire))
 		} else {
@@ -33,17 +33,17 @@ func (o *output) replace(p *piece, packet []byte, length int) {
 		}
 		return
 	}
-	headers := p.parts[0].shared()
-	for _, part := range p.parts {
-		if share, n := part.share(frame[headers:], onWire-headers); share != nil {
-			o.replace(part, share, n)
+	headers := p.fragments[0].unfragmentableLen()
+	for _, part := range p.fragments {
+		if fragment, n := part.editedFragment(frame[headers:], onWire-headers); fragment != nil {
+			o.replace(part, fragment, n)
 		} else {
-			o.leaveOut(part)
+			o.omit(part)
 		}
 	}
 }
 
-func (o *output) leaveOut(p *piece) { p.eachFrame(func(f *piece) { o.write(f.slot, nil) }) }
+func (o *output) omit(p *ipFrame) { p.eachFrame(func(f *ipFrame) { o.write(f.slot, nil) }) }
 
 // An output writes records in the order they were read, although what becomes of
 // a fragment is known only when its packet is whole.

@@ -8,23 +8,23 @@ import (
 // A Stream yields the TCP packets of a capture in bounded memory.
 type Stream struct {
 	// Skipped, if set, hears of each frame that is part of no Packet.
-	Skipped func(frame int, why Skip)
+	Skipped func(completesPacket int, why Skip)
 	// Decapsulate has it yield the TCP inside tunnels too.
 	Decapsulate bool
 
 	reader *reader
 	out    output
 	// position grows with each record by about the memory it would take.
-	position   int64
-	assemblies []*assembly // oldest first
+	position     int64
+	reassemblies []*reassembly // oldest first
 	// unknownLink is the latest link type that was not understood.
 	unknownLink uint16
 
 	unwrapper unwrapper
-	piece     piece
+	ipFrame   ipFrame
 	packet    Packet
 	// current has the frames of packet, until they have been written.
-	current *piece
+	current *ipFrame
 }
 
 const recordOverhead = 256
@@ -49,7 +49,7 @@ func (s *Stream) UnknownLink() int { return int(s.unknownLink) }
 // Next returns the next packet. At the end it returns io.EOF or ErrCutOff, and
 // then every whole frame has been written. No call may follow an error.
 func (s *Stream) Next() (*Packet, error) {
-	s.release(s.takeCurrent())
+	s.writeUnchanged(s.takeCurrent())
 	for s.out.err == nil {
 		rec, err := s.reader.next()
 		if err != nil {
@@ -59,7 +59,7 @@ func (s *Stream) Next() (*Packet, error) {
 		s.expire(rec.time)
 		if rec.number == 0 {
 			s.out.write(nil, rec.raw)
-		} else if s.frame(rec) {
+		} else if s.completesPacket(rec) {
 			return &s.packet, nil
 		}
 	}
@@ -67,8 +67,8 @@ func (s *Stream) Next() (*Packet, error) {
 }
 
 func (s *Stream) end(err error) error {
-	for _, a := range s.assemblies {
-		s.skip(FragmentsMissing, a.pieces...)
+	for _, a := range s.reassemblies {
+		s.skip(FragmentsMissing, a.fragments...)
 	}
 	if errors.Is(err, ErrCutOff) && s.Skipped != nil {
 		s.Skipped(s.Frames()+1, CutOff)
@@ -79,16 +79,16 @@ func (s *Stream) end(err error) error {
 	return err
 }
 
-// frame reports whether rec completes a packet.
-func (s *Stream) frame(rec *record) bool {
-	p := &s.piece
+// completesPacket reports whether rec completes a packet.
+func (s *Stream) completesPacket(rec *record) bool {
+	p := &s.ipFrame
 	p.rec = rec
-	skip := s.unwrapper.unwrap(p)
+	skip := s.unwrapper.findOuterIP(p)
 	if skip == UnknownLink {
 		s.unknownLink = rec.iface.link
 	}
 	for skip == notSkipped { // once for each IP header
-		skip = p.parse(p.rec.frame()[p.start:p.end], p.room())
+		skip = p.parse(p.rec.frame()[p.start:p.end], p.maxWireLength())
 		if skip == notSkipped && p.fragment && (s.Decapsulate || p.protocol == protoTCP || isExtension(p.protocol)) {
 			if p, skip = s.reassemble(p); p == nil {
 				return false
@@ -108,38 +108,38 @@ func (s *Stream) frame(rec *record) bool {
 	}
 	s.current = p
 	s.packet = Packet{Frame: rec.number, Time: rec.time, Place: p.Place, Data: p.data, Length: p.length, TCP: p.payload}
-	p.eachFrame(func(*piece) { s.packet.Fragments++ })
+	p.eachFrame(func(*ipFrame) { s.packet.Fragments++ })
 	return true
 }
 
-// room returns how long the piece's packet can have been on the wire.
-func (p *piece) room() int {
-	room := p.wireEnd - p.start
+// maxWireLength returns how long the piece's packet can have been on the wire.
+func (p *ipFrame) maxWireLength() int {
+	wireLength := p.wireEnd - p.start
 	if data := p.rec.frame()[p.start:p.end]; p.mayBeCut && len(data) >= 6 {
-		return max(room, statedLength(data))
+		return max(wireLength, statedLength(data))
 	}
-	return room
+	return wireLength
 }
 
-func (s *Stream) skip(why Skip, pieces ...*piece) {
+func (s *Stream) skip(why Skip, pieces ...*ipFrame) {
 	for _, p := range pieces {
 		if s.Skipped != nil {
-			p.eachFrame(func(f *piece) { s.Skipped(f.rec.number, why) })
+			p.eachFrame(func(f *ipFrame) { s.Skipped(f.rec.number, why) })
 		}
-		s.release(p)
+		s.writeUnchanged(p)
 	}
 }
 
-// release writes the frames of p, which may be nil, as they came.
-func (s *Stream) release(p *piece) {
+// writeUnchanged writes the frames of p, which may be nil, as they came.
+func (s *Stream) writeUnchanged(p *ipFrame) {
 	if p != nil && s.out.to != nil {
-		p.eachFrame(func(f *piece) { s.out.write(f.slot, f.rec.raw) })
+		p.eachFrame(func(f *ipFrame) { s.out.write(f.slot, f.rec.raw) })
 	}
 }
 
 // takeCurrent returns the current packet's piece for the caller to write, or nil
 // if it has been written.
-func (s *Stream) takeCurrent() (p *piece) {
+func (s *Stream) takeCurrent() (p *ipFrame) {
 	p, s.current = s.current, nil
 	return p
 }
@@ -147,14 +147,14 @@ func (s *Stream) takeCurrent() (p *piece) {
 // Skip has the frames of the current packet count as skipped.
 func (s *Stream) Skip(why Skip) { s.skip(why, s.takeCurrent()) }
 
-// Holds reports whether a frame is part of the current packet.
-func (s *Stream) Holds(frame int) (holds bool) {
-	s.current.eachFrame(func(f *piece) { holds = holds || f.rec.number == frame })
+// HasFrame reports whether a frame is part of the current packet.
+func (s *Stream) HasFrame(frame int) (holds bool) {
+	s.current.eachFrame(func(f *ipFrame) { holds = holds || f.rec.number == frame })
 	return holds
 }
 
 // Drop leaves the frames of the current packet out of the output.
-func (s *Stream) Drop() { s.out.leaveOut(s.takeCurrent()) }
+func (s *Stream) Drop() { s.out.omit(s.takeCurrent()) }
 
 // Replace writes the current packet with an edit, which may have been made to
 // another copy of it.

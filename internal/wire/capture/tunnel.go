@@ -175,7 +175,7 @@ func (o *outerPacket) isIPInUDP() bool {
 	case o.protocol != protoUDP:
 		return false
 	case o.head[0] == 0x45:
-		return statedLength(o.head[:]) == o.length && sum(o.head[:segment.IPv4HeaderLen]) == 0xFFFF
+		return statedLength(o.head[:]) == o.length && onesSum(o.head[:segment.IPv4HeaderLen]) == 0xFFFF
 	}
 	return o.head[0]>>4 == 6 && statedLength(o.head[:]) == o.length && o.head[6] == protoTCP
 }
@@ -199,7 +199,7 @@ func (o *outerPacket) tunnel() Tunnel {
 
 // enterTunnel finds the IP packet inside p's, which is not TCP. Without
 // decapsulate it only names the tunnel.
-func (u *unwrapper) enterTunnel(p *piece, decapsulate bool) Skip {
+func (u *unwrapper) enterTunnel(p *ipFrame, decapsulate bool) Skip {
 	u.outer.set(&p.datagram)
 	t := u.outer.tunnel()
 	switch {
@@ -227,7 +227,7 @@ func (u *unwrapper) enterTunnel(p *piece, decapsulate bool) Skip {
 
 	p.end, p.wireEnd, p.mayBeCut = p.start+len(p.data), p.start+p.length, true
 	u.begin(p)
-	u.onEdit(ipLength, p.start)
+	u.addFixup(ipLength, p.start)
 	p.start += p.payload
 	if p.protocol == protoUDP {
 		if skip := u.udp(); skip != notSkipped {

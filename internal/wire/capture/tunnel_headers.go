@@ -45,13 +45,13 @@ func (u *unwrapper) bareIP() Skip { return notSkipped }
 func (u *unwrapper) udp() Skip {
 	at, h := u.start, &u.layers.udp
 	if !u.decode(h, u.rest()) {
-		return u.short
+		return u.tooShort
 	}
 	if h.Checksum != 0 {
-		u.onEdit(udpChecksum, at)
+		u.addFixup(udpChecksum, at)
 	}
 	if h.Length != 0 {
-		u.onEdit(lengthField, at+4)
+		u.addFixup(lengthField, at+4)
 	}
 	return notSkipped
 }
@@ -71,16 +71,16 @@ func (u *unwrapper) gre() Skip {
 	at, h := u.start, &u.layers.gre
 	*h = layers.GRE{}
 	if !u.decode(h, u.rest()) {
-		return u.short
+		return u.tooShort
 	}
 	if h.ChecksumPresent {
-		u.onEdit(greChecksum, at)
+		u.addFixup(greChecksum, at)
 	}
 	if h.Version == 1 && h.KeyPresent { // half of the key is the payload's length
-		u.onEdit(lengthField, at+4)
+		u.addFixup(lengthField, at+4)
 		h.Key &= 0xFFFF
 	}
-	u.inNetwork(h.Key)
+	u.addNetworkID(h.Key)
 	switch kind := uint16(h.Protocol); {
 	case kind == greERSPAN && !h.SeqPresent, kind == greEoIP: // type I has no header
 		return u.ethernet()
@@ -95,7 +95,7 @@ func (u *unwrapper) gre() Skip {
 	case kind != greWCCP:
 		return u.etherType(kind)
 	case len(u.rest()) > 0 && !startsAsIP(u.rest()[0]) && u.header(4) == nil: // version 2's redirect header
-		return u.short
+		return u.tooShort
 	}
 	return notSkipped
 }
@@ -105,14 +105,14 @@ func (u *unwrapper) erspan() Skip {
 	const typeIII, hasSubheader, frameTypeIP = 2, 1, 2
 	h := &u.layers.erspan
 	if !u.decode(h, u.rest()) {
-		return u.short
+		return u.tooShort
 	}
 	u.Point = mix(u.Point, uint64(h.SessionID))
-	u.inNetwork(uint32(h.VLANIdentifier))
+	u.addNetworkID(uint32(h.VLANIdentifier))
 	if h.Version == typeIII {
 		more := u.header(4)
 		if more == nil || more[3]&hasSubheader != 0 && u.header(8) == nil {
-			return u.short
+			return u.tooShort
 		} else if more[2]>>2&0x1F == frameTypeIP {
 			return notSkipped
 		}
@@ -123,7 +123,7 @@ func (u *unwrapper) erspan() Skip {
 // etherIP reads RFC 3378.
 func (u *unwrapper) etherIP() Skip {
 	if !u.decode(&u.layers.etherIP, u.rest()) {
-		return u.short
+		return u.tooShort
 	}
 	return u.ethernet()
 }
@@ -131,7 +131,7 @@ func (u *unwrapper) etherIP() Skip {
 // authenticationHeader reads RFC 4302, which hides nothing.
 func (u *unwrapper) authenticationHeader() Skip {
 	if h := u.header(8); h == nil || u.header(4*int(h[1])) == nil {
-		return u.short
+		return u.tooShort
 	}
 	return notSkipped
 }
@@ -146,9 +146,9 @@ const (
 func (u *unwrapper) vxlan() Skip {
 	h := &u.layers.vxlan
 	if !u.decode(h, u.rest()) {
-		return u.short
+		return u.tooShort
 	}
-	if u.inNetwork(h.VNI); u.outer.isVXLANGPE() {
+	if u.addNetworkID(h.VNI); u.outer.isVXLANGPE() {
 		return u.nextProtocol(h.Contents[3])
 	}
 	return u.ethernet()
@@ -168,13 +168,13 @@ func (u *unwrapper) nextProtocol(number byte) Skip {
 func (u *unwrapper) geneve() Skip {
 	h, fixed := &u.layers.geneve, u.copyOf(8)
 	if len(fixed) < 8 {
-		return u.short
+		return u.tooShort
 	}
 	options := 4 * int(fixed[0]&0x3F)
 	if fixed[0] &^= 0x3F; !u.decode(h, fixed) || u.header(options) == nil {
-		return u.short
+		return u.tooShort
 	}
-	u.inNetwork(h.VNI)
+	u.addNetworkID(h.VNI)
 	return u.etherType(uint16(h.Protocol))
 }
 
@@ -185,26 +185,26 @@ func (u *unwrapper) gtpU() Skip {
 	const optionalFields, hasExtension, userData = 0x07, 0x04, 255
 	at, h, fixed := u.start, &u.layers.gtp, u.copyOf(8)
 	if len(fixed) < 8 {
-		return u.short
+		return u.tooShort
 	}
 	flags := fixed[0]
 	fixed[0], fixed[2], fixed[3] = flags&^optionalFields, 0, 0
 	if !u.decode(h, fixed) {
-		return u.short
+		return u.tooShort
 	} else if h.MessageType != userData {
 		return NotIP
 	}
-	u.onEdit(lengthField, at+2)
-	u.inNetwork(h.TEID)
+	u.addFixup(lengthField, at+2)
+	u.addNetworkID(h.TEID)
 	if flags&optionalFields != 0 && u.header(4) == nil {
-		return u.short
+		return u.tooShort
 	}
 	// Each extension starts with its length, and ends with the type of the next.
 	for flags&hasExtension != 0 && u.frame[u.start-1] != 0 {
 		if len(u.rest()) > 0 && u.rest()[0] == 0 {
 			return BadLink
 		} else if len(u.rest()) == 0 || u.header(4*int(u.rest()[0])) == nil {
-			return u.short
+			return u.tooShort
 		}
 	}
 	return notSkipped
@@ -219,17 +219,17 @@ func (u *unwrapper) l2tpV2() Skip {
 	if flags&l2tpControl != 0 {
 		return NotIP
 	} else if flags&hasLength != 0 {
-		u.onEdit(lengthField, u.start+2)
+		u.addFixup(lengthField, u.start+2)
 		size += 2
 	}
 	h := u.header(size)
 	if h == nil || flags&hasSequence != 0 && u.header(4) == nil {
-		return u.short
+		return u.tooShort
 	}
-	u.inNetwork(be.Uint32(h[size-4:])) // the tunnel and the session
+	u.addNetworkID(be.Uint32(h[size-4:])) // the tunnel and the session
 	if flags&hasOffset != 0 {
 		if offset := u.header(2); offset == nil || u.header(int(be.Uint16(offset))) == nil {
-			return u.short
+			return u.tooShort
 		}
 	}
 	return u.ppp()
@@ -243,19 +243,19 @@ func (u *unwrapper) l2tpV3() Skip {
 		if u.outer.head[0]&l2tpControl != 0 {
 			return NotIP
 		} else if u.header(4) == nil {
-			return u.short
+			return u.tooShort
 		}
 	}
 	session := u.header(4)
 	if session == nil {
-		return u.short
+		return u.tooShort
 	}
-	u.inNetwork(be.Uint32(session))
+	u.addNetworkID(be.Uint32(session))
 	for skipped := 0; skipped <= longestCookieAndSublayer; skipped += 4 {
 		if startsAsEthernet(u.rest()) {
 			return u.ethernet()
 		} else if u.header(4) == nil || len(u.rest()) <= ethernetHeaderLen {
-			return u.short
+			return u.tooShort
 		}
 	}
 	return NotIP
@@ -266,7 +266,7 @@ func (u *unwrapper) capwap() Skip {
 	const isWiFi, isFragment, isKeepAlive = 0x01, 0x80, 0x08
 	switch h := u.header(4 * int(u.outer.head[1]>>3)); {
 	case h == nil:
-		return u.short
+		return u.tooShort
 	case h[3]&isKeepAlive != 0:
 		return NotIP
 	case h[3]&isFragment != 0:
@@ -283,16 +283,16 @@ func (u *unwrapper) tzsp() Skip {
 	const ethernet, wifi = 1, 18
 	h := u.header(4)
 	if h == nil {
-		return u.short
+		return u.tooShort
 	}
 	for tag := u.header(1); tag == nil || tag[0] != end; tag = u.header(1) {
 		if tag == nil {
-			return u.short
+			return u.tooShort
 		} else if tag[0] == padding {
 			continue
 		}
 		if size := u.header(1); size == nil || u.header(int(size[0])) == nil {
-			return u.short
+			return u.tooShort
 		}
 	}
 	switch h[3] {
@@ -309,9 +309,9 @@ func (u *unwrapper) lisp() Skip {
 	const hasInstance = 0x08
 	h := u.header(8)
 	if h == nil {
-		return u.short
+		return u.tooShort
 	} else if h[0]&hasInstance != 0 {
-		u.inNetwork(be.Uint32(h[4:]) >> 8)
+		u.addNetworkID(be.Uint32(h[4:]) >> 8)
 	}
 	return notSkipped
 }
@@ -319,7 +319,7 @@ func (u *unwrapper) lisp() Skip {
 // gue reads variant 0 of draft-ietf-intarea-gue. Variant 1 is IP in UDP.
 func (u *unwrapper) gue() Skip {
 	if u.header(4+4*int(u.outer.head[0]&0x1F)) == nil {
-		return u.short
+		return u.tooShort
 	}
 	return notSkipped
 }

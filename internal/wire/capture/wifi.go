@@ -20,7 +20,7 @@ func (u *unwrapper) radio(link uint16) Skip {
 	const avsMagic = 0x802110
 	h, le := u.rest(), binary.LittleEndian
 	if len(h) < 8 {
-		return u.short
+		return u.tooShort
 	}
 	var size uint32
 	switch {
@@ -34,7 +34,7 @@ func (u *unwrapper) radio(link uint16) Skip {
 		size = le.Uint32(h[4:])
 	}
 	if size > uint32(len(h)) || u.header(int(size)) == nil {
-		return u.short
+		return u.tooShort
 	} else if link == linkPPI && le.Uint32(h[4:]) == linkEthernet {
 		return u.ethernet()
 	}
@@ -47,7 +47,7 @@ func (u *unwrapper) radioTap(size int) Skip {
 	h := &u.layers.radioTap
 	*h = layers.RadioTap{}
 	if size > len(u.rest()) || !u.decode(h, append(u.copyOf(size), 0)) {
-		return u.short
+		return u.tooShort
 	} else if h.Flags.BadFCS() {
 		return BadLink
 	}
@@ -61,7 +61,7 @@ func (u *unwrapper) wifi(quirks wifiQuirks) Skip {
 	isData := func(control byte) bool { return control&0x0F == byte(layers.Dot11TypeData)<<2 }
 	at, h, head := u.start, &u.layers.wifi, u.copyOf(longestHeader+checkSequence)
 	if len(head) < 2 {
-		return u.short
+		return u.tooShort
 	} else if quirks.maybeSwapped && !isData(head[0]) {
 		head[0], head[1] = head[1], head[0]
 	}
@@ -69,9 +69,9 @@ func (u *unwrapper) wifi(quirks wifiQuirks) Skip {
 		return NotIP
 	}
 	if *h = (layers.Dot11{}); !u.decode(h, head) || quirks.padded && u.header(-len(h.Contents)&3) == nil {
-		return u.short
+		return u.tooShort
 	}
-	u.onEdit(frameCheckSequence, at)
+	u.addFixup(frameCheckSequence, at)
 	u.Point = mix(mix(u.Point, be.Uint64(head[4:])), uint64(be.Uint32(head[12:]))) // the receiver and the transmitter
 	if h.Flags.Retry() {
 		// The radio repeats a frame by itself: that is one packet seen again.
@@ -109,18 +109,18 @@ func (u *unwrapper) wifiBody(h *layers.Dot11, aggregate bool) Skip {
 	if aggregate {
 		subframe := u.header(subframeHeader)
 		if subframe == nil {
-			return u.short
+			return u.tooShort
 		}
 		// What follows a lone subframe is at most a check sequence and a cipher's tag.
 		const longestTrailer = 4 + 16
 		if u.wireEnd-u.start-int(be.Uint16(subframe[12:])) > longestTrailer {
 			return NotOnePacket
 		}
-		u.onEdit(lengthField, u.start-2)
+		u.addFixup(lengthField, u.start-2)
 	}
 	if h.QOS != nil && h.QOS.TXOP&hasMeshControl != 0 && len(u.rest()) > 0 && u.rest()[0] <= 2 {
 		if u.header(6+6*int(u.rest()[0])) == nil { // 802.11s, with up to two more addresses
-			return u.short
+			return u.tooShort
 		}
 	}
 	return u.snap()

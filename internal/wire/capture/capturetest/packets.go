@@ -57,8 +57,8 @@ func onesSum(b []byte) []byte {
 	return be16((total-1)%0xFFFF + 1)
 }
 
-// sealed gives an IPv4 header its checksum.
-func sealed(packet []byte) []byte {
+// withIPv4Checksum gives an IPv4 header its checksum.
+func withIPv4Checksum(packet []byte) []byte {
 	packet[10], packet[11] = 0, 0
 	total := onesSum(packet[:20])
 	packet[10], packet[11] = ^total[0], ^total[1]
@@ -72,7 +72,7 @@ func Routed(packet []byte) []byte {
 		return packet
 	}
 	packet[8]--
-	return sealed(packet)
+	return withIPv4Checksum(packet)
 }
 
 // Offloaded returns a packet as Linux hands it to a network card: its TCP
@@ -94,12 +94,12 @@ func Fragment(packet []byte, cuts ...int) (fragments [][]byte) {
 	}
 	from := 0
 	for i, to := range append(slices.Clip(cuts), len(payload)) {
-		more, share := min(len(cuts)-i, 1), payload[from:to]
+		more, part := min(len(cuts)-i, 1), payload[from:to]
 		if len(header) == 40 {
-			fragments = append(fragments, slices.Concat(header[:4], be16(8+len(share)), []byte{44}, header[7:],
-				[]byte{header[6], 0}, be16(from|more), []byte{0, 0, 0, 9}, share))
+			fragments = append(fragments, slices.Concat(header[:4], be16(8+len(part)), []byte{44}, header[7:],
+				[]byte{header[6], 0}, be16(from|more), []byte{0, 0, 0, 9}, part))
 		} else {
-			fragments = append(fragments, sealed(slices.Concat(header[:2], be16(20+len(share)), header[4:6], be16(more<<13|from/8), header[8:], share)))
+			fragments = append(fragments, withIPv4Checksum(slices.Concat(header[:2], be16(20+len(part)), header[4:6], be16(more<<13|from/8), header[8:], part)))
 		}
 		from = to
 	}
