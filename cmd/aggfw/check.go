@@ -112,8 +112,8 @@ func check(cmd *cobra.Command, configFile string, paths []string, strict, local,
 	return err
 }
 
-// checkListeners finds what would keep a gateway from opening its sockets. A
-// doubt is a mistake only if the gateway's machine is like this one.
+// checkListeners finds what would keep a gateway from opening its sockets. The warning is
+// for an admin.group that this machine lacks, when the gateway may run on another.
 func checkListeners(ctx context.Context, cfg config.Config, local bool) (warning, err error) {
 	if err := admin.CheckPath(cfg.Admin.Socket); err != nil {
 		return nil, fmt.Errorf("admin.socket: %w", err)

@@ -15,7 +15,7 @@ import (
 
 const socketUsage = "the gateway's control socket, a `PATH` (default " + config.DefaultSocket + ")"
 
-// A controlFlags holds what the commands that talk to a gateway share.
+// controlFlags are the flags of the commands that use a gateway's control socket.
 type controlFlags struct {
 	socket string
 	json   bool
@@ -61,7 +61,8 @@ func (c *controlFlags) print(cmd *cobra.Command, report interface{ Text() string
 	return err
 }
 
-// filterErrorAsUsage makes wrong usage of a filter that the gateway did not understand.
+// filterErrorAsUsage turns the error of a filter that was not understood into a
+// usageError.
 func filterErrorAsUsage(err error) error {
 	if _, ok := errors.AsType[admin.FilterError](err); ok {
 		return usageError{err}

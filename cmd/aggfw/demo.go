@@ -15,7 +15,8 @@ import (
 	"aggfw/internal/tool/demo"
 )
 
-// demoParentEnv holds the process that gave the demo namespaces of its own.
+// demoParentEnv names a variable with the ID of the process that started the demo in new
+// namespaces.
 const demoParentEnv = "AGGFW_DEMO_PARENT"
 
 func newDemoCommand() *cobra.Command {
@@ -58,7 +59,7 @@ policy stops is a result and not a failure, so the exit code is still 0.`,
 // threads cannot enter a user namespace itself.
 func isolateDemo(ctx context.Context) error {
 	child, err := lab.StartIsolated(func() *exec.Cmd {
-		// Killing it is a clean end, as all that it has dies with it.
+		// It is safe to kill: its namespaces and its children go with it.
 		cmd := exec.CommandContext(ctx, "/proc/self/exe")
 		cmd.Args = os.Args
 		cmd.Env = append(os.Environ(), fmt.Sprint(demoParentEnv, "=", os.Getpid()))
@@ -75,7 +76,7 @@ func isolateDemo(ctx context.Context) error {
 	case !hasExitStatus:
 		return err
 	case exit.Exited(), exit.Sys().(syscall.WaitStatus).Signal() == syscall.SIGPIPE:
-		return errFinding // it has said why, or nobody is reading
+		return errFinding // it has printed its error, or its output was closed
 	}
 	return fmt.Errorf("the demo ended: %w", err)
 }

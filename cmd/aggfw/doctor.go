@@ -81,8 +81,9 @@ func diagnose(ctx context.Context, c *controlFlags, configFile string) (*admin.D
 		return &admin.Diagnosis{Subject: "the gateway at " + c.socket + ", in another network namespace", Findings: status.Findings}, nil
 	}
 
-	// The gateway's own view counts if this process may read less than it can. It is
-	// also the only one of its sockets and config files.
+	// If this process lacks the rights for some check, use the running gateway's findings.
+	// Otherwise keep only those about its sockets and config files, which nobody else can
+	// make.
 	local := doctor.Examine(subject)
 	isUnchecked := func(f admin.Finding) bool { return f.Check == doctor.Unchecked }
 	if subject.Running && configFile == "" && slices.ContainsFunc(local, isUnchecked) {

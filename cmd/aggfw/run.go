@@ -37,8 +37,8 @@ across a restart. "aggfw cleanup" removes it.`,
   aggfw run --config /etc/aggfw/aggfw.yaml`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			// Left alone, either signal would end the gateway: a reload that
-			// comes early, or a log whose reader has gone.
+			// By default either signal would end the process: SIGHUP from a reload during the
+			// start, and SIGPIPE when the log's reader has gone.
 			hangup := make(chan os.Signal, 1)
 			signal.Notify(hangup, syscall.SIGHUP)
 			signal.Ignore(syscall.SIGPIPE)
@@ -83,10 +83,12 @@ across a restart. "aggfw cleanup" removes it.`,
 	return cmd
 }
 
-// tuneForOwnProcess makes the choices that suit a gateway with a process to itself.
+// tuneForOwnProcess sets what is right only when the gateway is the whole process, and not
+// a part of the demo or a test.
 func tuneForOwnProcess(cfg *config.Config) {
 	cfg.Engine.State.Permanent = true
-	// Each worker keeps a processor while it waits for a packet.
+	// Each worker holds one of Go's processors while it waits for a packet, so the other
+	// goroutines need more.
 	const spareProcessors = 2
 	if need := cfg.Queue.Workers + spareProcessors; os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < need {
 		runtime.GOMAXPROCS(need)

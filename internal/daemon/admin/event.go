@@ -10,13 +10,13 @@ import (
 	"aggfw/internal/render/report"
 )
 
-// An Event is the judgement of one segment, in the form that replay has too.
+// An Event is the judgement of one segment, with the same fields that replay prints.
 type Event struct {
 	Time time.Time `json:"time"`
 	report.Segment
 	// DryRun says that the segment passed unchanged, whatever the rest says.
 	DryRun bool `json:"dry_run,omitempty"`
-	// Described has each of Options in a few characters.
+	// Described has a short name for each of Options, such as "mss=1460".
 	Described []string `json:"described,omitempty"`
 	// Notes tell in words all that was found, done and refused, and why.
 	Notes []string `json:"notes,omitempty"`
@@ -36,7 +36,7 @@ func NewEvent(at time.Time, r *engine.Result, dryRun bool) *Event {
 	return e
 }
 
-// NotesWithRules returns Notes, each with the rule behind it.
+// NotesWithRules returns Notes, each followed by its rule's file and line.
 func (e *Event) NotesWithRules() []string {
 	notes := slices.Clone(e.Notes)
 	for i := range min(len(notes), len(e.NoteRules)) {

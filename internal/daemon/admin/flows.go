@@ -82,9 +82,9 @@ func listFlows(all iter.Seq[engine.Flow], m *filter.Matcher, limit int, now time
 	return list
 }
 
-// findTwins returns the ordinary half for each upgraded flow in listed that has
-// one. It looks among all flows, so that no filter or limit hides that half.
-// Nothing on the wire ties the two together: the nearest in time wins.
+// findTwins returns the ordinary half for each upgraded flow in listed that has one. It
+// looks among all flows, so that no filter or limit hides that half. No field links the
+// two halves, so it pairs those that started nearest in time.
 func findTwins(all iter.Seq[engine.Flow], listed []engine.Flow) map[state.Key]engine.Flow {
 	type peers struct {
 		client netip.Addr

@@ -10,15 +10,17 @@ type Offload struct {
 	Changed uint64 `json:"changed"`
 	// Untracked counts the SYNs that it had no room to remember.
 	Untracked uint64 `json:"untracked"`
-	// Copied counts the segments that reached flows, watch and the logs. Audited ones were
-	// compared with the engine's judgement, from which Mismatches differed.
+	// Copied counts the segments that reached flows, watch and the logs. Audited counts
+	// those that were compared with the engine's judgement, and Mismatches those that
+	// differed from it.
 	Copied     uint64 `json:"copied"`
 	Audited    uint64 `json:"audited"`
 	Mismatches uint64 `json:"mismatches"`
 	// Rules and AddressRanges are the size of the ruleset.
 	Rules         int `json:"rules"`
 	AddressRanges int `json:"address_ranges"`
-	// Warning names the bound, or the lack in the kernel, that keeps a part of the policy out.
+	// Warning names the limit, or the missing kernel feature, that keeps a part of the
+	// policy from being offloaded.
 	Warning string `json:"warning,omitempty"`
 }
 

@@ -37,7 +37,7 @@ func ListenDefault(ctx context.Context, defaultPath string) (net.Listener, error
 // FindDefault returns the socket for a command that was given no path.
 func FindDefault(defaultPath string) string {
 	for _, path := range namespaceSockets(defaultPath) {
-		// A socket that is closed to this user is still the right one.
+		// A socket that this user may not open is still the right one.
 		if err := tryConnect(path); err == nil || errors.Is(err, unix.EACCES) && exists(path) {
 			return path
 		}

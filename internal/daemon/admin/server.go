@@ -116,7 +116,8 @@ func stream(ctx context.Context, w http.ResponseWriter, watcher *watcher) {
 	}
 }
 
-// A lostEvents is a line that stands for the events that a watcher was too slow for.
+// lostEvents is a line of the stream that stands for the events that a watcher was too
+// slow for.
 type lostEvents struct {
 	Lost uint64 `json:"lost"`
 }

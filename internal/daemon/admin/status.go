@@ -83,7 +83,7 @@ type Failure struct {
 	Error string    `json:"error"`
 }
 
-// Cache counts the questions that the cache answered, and those put to OPA.
+// Cache counts the policy queries that the cache answered, and those that OPA evaluated.
 type Cache struct {
 	Hits    uint64  `json:"hits"`
 	Misses  uint64  `json:"misses"`
@@ -99,7 +99,7 @@ type State struct {
 	Evicted         uint64 `json:"evicted"`
 }
 
-// OptionCounts tell what became of one option.
+// OptionCounts count what was done to one option.
 type OptionCounts struct {
 	Name     string `json:"name"`
 	Seen     uint64 `json:"seen"`
@@ -121,7 +121,7 @@ type Resets struct {
 	Failed  uint64 `json:"failed"`
 }
 
-// Reports counts what was left untold rather than slow a packet.
+// Reports counts the log lines and events that were discarded so as not to delay a packet.
 type Reports struct {
 	Watchers       int    `json:"watchers"`
 	EventsLost     uint64 `json:"events_lost"`

@@ -103,7 +103,8 @@ func parseSettings(m *plugins.Manager) (*settings, error) {
 	return s, errors.Join(s.parseBundles(m, cfg, services), s.parseStatus(cfg, services), s.parseLogs(cfg, services))
 }
 
-// unnamedService stands first among several services, to show who names none.
+// unnamedService is put first in a list of several services. A section that names none
+// then gets it from OPA, which checkService detects.
 const unnamedService = "\x00"
 
 func checkService(section, service string) error {
@@ -142,7 +143,7 @@ func (s *settings) parseBundles(m *plugins.Manager, cfg *config.Config, services
 	if s.bundles == nil || len(s.bundles.Bundles) == 0 {
 		return errors.New(`no bundle: add one under "bundles", with a service or a file:// resource`)
 	}
-	// These tell a key that is left out from OPA's default for it.
+	// OPA fills in its defaults, so parse again to see which keys the file really sets.
 	var given map[string]struct {
 		Persist *bool `json:"persist"`
 		Limit   int64 `json:"size_limit_bytes"`
@@ -167,7 +168,7 @@ func (s *settings) parseBundles(m *plugins.Manager, cfg *config.Config, services
 		}
 		manual := *source.Trigger == plugins.TriggerManual
 		if source.Polling.LongPollingTimeoutSeconds != nil && !manual && !isFile(source) {
-			continue // always current, so the plugin's own loop is left to it
+			continue // long polling needs no schedule, and stays with the plugin's own loop
 		}
 		if s.schedules[name], err = newSchedule(source.Polling, manual); err != nil {
 			return fmt.Errorf("bundles.%s.polling: %w", name, err)

@@ -118,7 +118,7 @@ func (l *decisionLog) event(d *decision) (*server.Info, error) {
 	if err := util.UnmarshalJSON(text, &result); err != nil {
 		return nil, err
 	}
-	// Each fact stands once, so that masking an address in the input hides it.
+	// Remove what the event has twice, so that a mask rule on one field hides the value.
 	for _, key := range []string{"client", "server", "phase", "from", "anomalies"} {
 		delete(result, key)
 	}
@@ -137,10 +137,10 @@ func (l *decisionLog) event(d *decision) (*server.Info, error) {
 	return event, nil
 }
 
-// A sampler is a token bucket that prefers notable decisions. Each one taken moves
-// busyUntil on by its cost. Notable ones are taken while that is less than a second
-// ahead, and plain accepts while it is less than half a second, so these get only
-// what the others leave.
+// A sampler is a token bucket that prefers notable decisions. Each one taken advances
+// busyUntil by interval. Notable ones are taken while that is less than a second ahead,
+// and plain accepts while it is less than half a second, so these get only what the others
+// leave.
 type sampler struct {
 	interval time.Duration
 	// busyUntil is when the bucket is full again. A refusal only reads it.

@@ -6,9 +6,9 @@ import (
 	"path/filepath"
 )
 
-// makeFolder makes the folder private. The plugin tries again with each bundle, and
-// its failure is a problem of the State, so that nobody learns of it only on the day
-// that the server is down.
+// makeFolder makes the folder private. If that fails, the plugin tries again with each
+// bundle and State reports its error. Otherwise the operator would find out only when the
+// server is down and the kept bundle is needed.
 func (s *settings) makeFolder(log *slog.Logger) {
 	if s.folder == "" {
 		return
@@ -18,8 +18,8 @@ func (s *settings) makeFolder(log *slog.Logger) {
 	}
 }
 
-// syncKept makes a kept bundle outlast a power cut. The plugin renames it into
-// place and leaves the rest to the kernel, which is all that a failure here means.
+// syncKept flushes a kept bundle to disk, so that it survives a power cut. The plugin only
+// renames it into place. If the flush fails, the kernel still writes it later.
 func (s *settings) syncKept(name string) {
 	if !s.bundles.Bundles[name].Persist {
 		return

@@ -25,9 +25,10 @@ func pluginLogger(log *slog.Logger) logging.Logger {
 	return logging.NewLoggerFromSlogHandler(&pluginHandler{Handler: log.Handler()}, logging.Info)
 }
 
-// A pluginHandler fits the plugins' messages into a gateway's log. They tell of every
-// poll, which becomes debug, and of every retry, which becomes one warning in a
-// period. The adapter that calls it uses neither WithAttrs nor WithGroup.
+// A pluginHandler fits the plugins' messages into a gateway's log. The plugins log every
+// poll, which is lowered to debug, and every retry, of which each message is a warning
+// only once in quietPeriod. The adapter that calls it uses neither WithAttrs nor
+// WithGroup.
 type pluginHandler struct {
 	slog.Handler
 
@@ -46,7 +47,7 @@ func (h *pluginHandler) Handle(ctx context.Context, r slog.Record) error {
 	if !h.Handler.Enabled(ctx, level) {
 		return nil
 	}
-	// A server's words stay in a value, and never become the message.
+	// The text may come from a server, so it goes in an attribute and never in the message.
 	line := slog.NewRecord(r.Time, level, "opa", 0)
 	line.AddAttrs(slog.String("says", r.Message))
 	r.Attrs(func(a slog.Attr) bool {

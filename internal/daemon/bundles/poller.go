@@ -95,7 +95,8 @@ func (p *poller) fetch(ctx context.Context) error {
 	defer cancel()
 	err := p.loader.Trigger(limited)
 	if limited.Err() != nil {
-		// Trigger has left its download behind, and two must never overlap.
+		// Trigger has returned while its download still runs. Wait for it, as two must never
+		// overlap.
 		select {
 		case <-p.fetchFinished:
 		case <-ctx.Done():

@@ -85,7 +85,7 @@ func Start(ctx context.Context, file string, opts Options) (*Service, error) {
 		s.Stop()
 		return nil, err
 	}
-	// The first policy is no change, but a problem beside it is news.
+	// Changed must not fire for the first policy, but must for a problem that came with it.
 	select {
 	case <-s.changed:
 	default:

@@ -103,7 +103,7 @@ func (s *checkedStore) checkAndCompile(ctx context.Context, txn storage.Transact
 		return next, nil // data or a library for a bundle that is still to come
 	}
 	if !complete {
-		// The data's schema speaks of the whole policy, and a part need not fit it.
+		// The data's schema describes the whole policy, and a part need not fit it.
 		delete(sources.Data, "schemas")
 	}
 	p, err := policy.Compile(sources)

@@ -15,7 +15,7 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// codes are the code points and the bit registry in the making.
+// codes collects the code points and the bit registry while the file is read.
 type codes struct {
 	tcpopt.Codes
 	// entries are those of aggregated.bits, or nil for the default ones.
@@ -24,8 +24,8 @@ type codes struct {
 	line int
 }
 
-// An bitEntry is a bit as the file gives it. Without hasPlain its plain form is the
-// usual one.
+// A bitEntry is a bit as the file gives it. Without hasPlain it has the default plain
+// form.
 type bitEntry struct {
 	aggopt.Entry
 	hasPlain bool
@@ -38,8 +38,8 @@ func (c *codes) recordingLine(set setter) setter {
 	}
 }
 
-// codePoint reads kind and exid, beside the other keys of their section. A kind
-// of its own has no ExID, and "exid: none" makes 253 or 254 bare too.
+// codePoint reads kind and exid, beside the other keys of their section. Only the kinds
+// 253 and 254 have an ExID, and "exid: none" uses them without one.
 func codePoint(p *tcpopt.CodePoint, others keys) setter {
 	return func(v value) error {
 		hasExID := false
@@ -146,7 +146,7 @@ func (e *bitEntry) read(v value) error {
 	})(v)
 }
 
-// registry fills in the usual plain forms. EDO's follows its code point.
+// registry fills in the default plain forms. EDO's follows its code point.
 func (c *codes) registry() (*aggopt.Registry, error) {
 	defaults, given := aggopt.DefaultRegistry(), c.entries
 	if given == nil {

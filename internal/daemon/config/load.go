@@ -42,7 +42,7 @@ func inFile(path string, err error) error {
 	return fmt.Errorf("%s: %w", path, err)
 }
 
-// A loader is a Config in the making.
+// A loader fills in a Config from a file.
 type loader struct {
 	Config
 	dir   string // of the file

@@ -2,7 +2,7 @@
 // with it, and says how to cure each. It only reads: it takes no lock, binds no
 // queue and tries no rule.
 //
-// Examine reads the host once, and gives that reading to each check.
+// Examine reads the host's interfaces and rules once, and passes them to each check.
 package doctor
 
 import (
@@ -31,7 +31,7 @@ type Gateway struct {
 	InForce InForce
 }
 
-// InForce is what the kernel and other programs have allowed a gateway.
+// InForce is what a running gateway really uses, which may differ from its config.
 type InForce struct {
 	Steering   queue.Steering
 	FirstQueue uint16

@@ -89,7 +89,7 @@ func findTaggedPorts(links map[int]*link) {
 	if !slices.ContainsFunc(slices.Collect(maps.Values(links)), func(l *link) bool { return l.filtersVLANs }) {
 		return
 	}
-	vlans, _ := rtnetlink.BridgeVlanList() // an interrupted list is made whole the next time
+	vlans, _ := rtnetlink.BridgeVlanList() // if the dump is interrupted, the next examination corrects it
 	for index, ofPort := range vlans {
 		port := links[int(index)]
 		if port == nil || !slices.ContainsFunc(ofPort, func(v *nl.BridgeVlanInfo) bool { return !v.EngressUntag() }) {
@@ -108,7 +108,7 @@ func familyOf(ip net.IP) int {
 	return ipv6
 }
 
-// sysctl reads a switch of the caller's network namespace, by its path under net.
+// sysctl reads a boolean sysctl of the caller's network namespace, by its path under net.
 func sysctl(path string) (on, exists bool) {
 	value, err := os.ReadFile("/proc/sys/net/" + path)
 	return err == nil && strings.TrimSpace(string(value)) != "0", err == nil

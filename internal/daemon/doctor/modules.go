@@ -22,7 +22,7 @@ var (
 	xtQueue = module{"xt_NFQUEUE", "NETFILTER_XT_TARGET_NFQUEUE"}
 )
 
-// A requirement is met by all the modules of any one of its ways.
+// A requirement is met if all the modules of one of its alternatives can load.
 type requirement struct {
 	purpose      string
 	alternatives [][]module
@@ -112,8 +112,8 @@ func exists(root fs.FS, name string) bool {
 
 type loadProblem struct{ cause, cure string }
 
-// loadProblemOf returns what keeps a module from loading. Where the files do not tell,
-// there is none.
+// loadProblemOf returns what keeps a module from loading. If the files do not say, it
+// assumes that the module loads.
 func (k *kernel) loadProblemOf(m module) (_ loadProblem, found bool) {
 	option := "\nCONFIG_" + m.option
 	if exists(k.root, "sys/module/"+m.name) || strings.Contains(k.builtIn, "/"+m.name+".ko") || strings.Contains(k.config, option+"=y") {

@@ -156,7 +156,8 @@ func notrackRules(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) 
 	return findings
 }
 
-// queuesInUse finds the gateway's queue numbers in others' rules, or in their hands.
+// queuesInUse finds the gateway's queue numbers in other programs' rules, or bound by
+// other programs.
 func queuesInUse(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
 	const check = "queue"
 	var own, others []*inspect.Queues
@@ -174,7 +175,7 @@ func queuesInUse(rules *inspect.Ruleset, g Gateway) (findings []admin.Finding) {
 		}
 	}
 	var held []string
-	bound, _ := inspect.BoundQueues() // if they are hidden, a start still says which is held
+	bound, _ := inspect.BoundQueues() // only root can read them, but a failed start names the queue too
 	for _, number := range bound {
 		q := &inspect.Queues{First: number, Last: number}
 		if others = append(others, q); !g.Running && q.Overlaps(g.FirstQueue, g.Queues) && !anyOverlaps(own, number, 1) {

@@ -71,10 +71,11 @@ func offloadedEffect(editsOrDrops bool) string {
 
 // tableEffects is what the rules of aggfw's table do.
 type tableEffects struct {
-	// blocks says that its queues have no bypass, and attended that a program reads them.
+	// blocks says that its queues have no bypass, and queueBound that a program reads them.
 	blocks, queueBound bool
 	readsMarks         bool
-	// offloads says that it judges some handshakes itself, and acts that it edits or drops them.
+	// offloads says that it judges some handshakes itself, and editsOrDrops that it changes
+	// or stops some of those.
 	offloads, editsOrDrops bool
 }
 

@@ -57,8 +57,8 @@ func (e *examiner) refresh() {
 	e.findings, e.finished, e.cpuTime = findings, time.Now(), cost
 }
 
-// cpuTime is what a call costs. Unlike the time that it takes, that does not
-// grow on a busy host.
+// cpuTime returns the CPU time of a call. Unlike the elapsed time, that does not grow on a
+// busy host.
 func cpuTime(call func()) time.Duration {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()

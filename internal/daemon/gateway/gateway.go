@@ -86,7 +86,7 @@ type Gateway struct {
 	hosts  []*hosts.Table
 	queue  *queue.Queue
 	kernel *offload.Kernel // nil without offload
-	copies *worker         // reports what the kernel copies
+	copies *worker         // reports the copies of offloaded segments
 
 	control, monitor *optionalListener // either may be nil
 	settings         admin.Settings
@@ -176,7 +176,8 @@ func (g *Gateway) newWorkers() (_ []queue.Handler, err error) {
 // holds until the next gateway starts.
 func (g *Gateway) Run(ctx context.Context) error {
 	defer g.close()
-	// The reports outlast the queues, so that a watcher sees the last verdicts.
+	// The sockets stay open until the queues are drained, so that a watcher sees the last
+	// verdicts.
 	reporting, endReports := context.WithCancel(context.WithoutCancel(ctx))
 	defer endReports()
 	group, ctx := errgroup.WithContext(ctx)
@@ -238,7 +239,8 @@ func (g *Gateway) close() {
 	g.logOut.close()
 }
 
-// failClosed is false in a dry run, which must not stop a packet even by dying.
+// failClosed is false in a dry run, which must not block a packet even if the process
+// dies.
 func (g *Gateway) failClosed() bool {
 	return g.opts.Config.Engine.FailClosed && !g.opts.Config.Engine.DryRun
 }

@@ -10,7 +10,7 @@ import (
 	"aggfw/policy"
 )
 
-// A keptPolicy holds the last good policy from files in the folder policy.keep, so that
+// A keptPolicy stores the last good policy from files in the folder policy.keep, so that
 // an edit which a reload refused cannot stop the next start. A nil one keeps nothing.
 type keptPolicy struct {
 	folder string
@@ -19,8 +19,8 @@ type keptPolicy struct {
 	failure error
 }
 
-// load returns the kept policy, in place of files that were refused. Without one,
-// the error is that refusal.
+// load returns the kept policy, in place of files that were refused. Without one, the
+// error is loadErr.
 func (k *keptPolicy) load(loadErr error) (*policy.Policy, error) {
 	p, err := policy.LoadKept(k.folder)
 	switch {
@@ -32,7 +32,7 @@ func (k *keptPolicy) load(loadErr error) (*policy.Policy, error) {
 	return p, nil
 }
 
-// save does not fail: a gateway that enforces is worth more than its copy.
+// save records an error as a finding, since it must not stop the gateway from enforcing.
 func (k *keptPolicy) save(p *policy.Policy) {
 	if k == nil {
 		return

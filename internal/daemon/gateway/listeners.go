@@ -17,7 +17,8 @@ type optionalListener struct {
 	listen func(context.Context) (net.Listener, error)
 	// listenFailed has the check, the start of the message and the cure for an error of listen.
 	listenFailed admin.Finding
-	// finish, if not nil, completes a listener that is already of some use.
+	// finish, if not nil, is a further step after listen. If it fails, the listener is still
+	// served, and finishFailed is reported.
 	finish       func(net.Listener) error
 	finishFailed admin.Finding
 
@@ -60,7 +61,8 @@ func newMonitorListener(address string) *optionalListener {
 	}
 }
 
-// open does what is left to do, and returns the listener if there is one.
+// open runs whichever of listen and finish has not yet succeeded, and returns the listener
+// if there is one.
 func (o *optionalListener) open(ctx context.Context) net.Listener {
 	if o == nil {
 		return nil

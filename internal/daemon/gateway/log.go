@@ -38,8 +38,8 @@ func newLog(out io.Writer, cfg config.Log) (*slog.Logger, *logWriter) {
 	return slog.New(handler), w
 }
 
-// logAlways logs whatever log.level is: programs wait for the lines that mark the
-// start and the end.
+// logAlways logs regardless of log.level, because programs wait for the lines that mark
+// the start and the end.
 func logAlways(log *slog.Logger, message string, attrs ...any) {
 	record := slog.NewRecord(time.Now(), slog.LevelInfo, message, 0)
 	record.Add(attrs...)

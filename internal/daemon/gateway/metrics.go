@@ -14,7 +14,8 @@ import (
 // agree. Labels are fixed names, but for the revision, which has one series.
 type collector func() *admin.Status
 
-// Describe says nothing, since the series of an option appear with the option.
+// Describe sends no descriptors, since an option's series exist only once it has been
+// seen.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (status collector) Collect(ch chan<- prometheus.Metric) {

@@ -56,7 +56,7 @@ func (r *reloader) update(trigger string, latest *policy.Policy, problem error) 
 	if problem != nil {
 		cause = problem.Error()
 	}
-	// A source also announces what a reload on request has already taken.
+	// A source also signals a change that a requested reload has already loaded.
 	if trigger == triggerChange && !changed && cause == record.Error {
 		return r.result(previous)
 	}

@@ -66,7 +66,8 @@ func (l *segmentLog) record(at time.Time, r *engine.Result) {
 	l.log.LogAttrs(context.Background(), level, message, attrs...)
 }
 
-// levelAndMessage names the gravest thing that happened to a segment, if anything did.
+// levelAndMessage names the most serious thing that happened to a segment. The message is
+// "" if nothing did.
 func levelAndMessage(r *engine.Result) (slog.Level, string) {
 	refused, logged := r.Refusal != engine.NotRefused, len(r.Logs) != 0
 	for i := range r.Outcomes {
@@ -92,7 +93,8 @@ func levelAndMessage(r *engine.Result) (slog.Level, string) {
 	return 0, ""
 }
 
-// truncate bounds text that a policy has a say in, and with it the log's backlog.
+// truncate limits text that comes from a policy, which bounds the memory of the log's
+// backlog.
 func truncate(text string) string {
 	const limit = 2048
 	if len(text) <= limit {

@@ -17,7 +17,7 @@ type source interface {
 	// State returns the latest good policy, the same pointer for as long as it
 	// is the same policy, and the reason why it may be out of date.
 	State() (*policy.Policy, error)
-	// Refresh is State after a fresh look.
+	// Refresh reads the source again, and returns its State.
 	Refresh(context.Context) (*policy.Policy, error)
 	// Changed has a value when State may have changed.
 	Changed() <-chan struct{}
@@ -85,7 +85,7 @@ func (f *fileSource) start(watch bool, log *slog.Logger) (stale, err error) {
 		}
 	}
 	if err == nil && watchErr != nil {
-		// A gateway that enforces is worth more than its watch.
+		// Failing to watch the files must not stop the gateway from enforcing.
 		log.Error("not watching the policy's files; use aggfw reload", "error", watchErr)
 	}
 	return stale, err
@@ -106,8 +106,8 @@ func (f *fileSource) State() (*policy.Policy, error) {
 	return f.latest, err
 }
 
-// samePolicy reports whether two policies decide alike, and have the same to say in
-// their warnings and errors, which name files.
+// samePolicy reports whether two policies decide alike, and have the same file names and
+// warnings.
 func samePolicy(p, q *policy.Policy) bool {
 	return p.Revision() == q.Revision() && maps.Equal(p.Files(), q.Files()) && slices.Equal(p.Warnings(), q.Warnings())
 }

@@ -50,8 +50,8 @@ func All(conn *netlink.Conn) ([]Entry, error) {
 	return query(conn, unix.AF_UNSPEC, netlink.Dump, nil)
 }
 
-// AddressOf returns the address by which one end of a connection knows the other.
-// Both ends are given by their own addresses. It answers at once, but misses a
+// AddressOf returns the address that the end knownTo sees for the end other, after any
+// NAT. Both are given by their own addresses. It is a quick hash lookup, but misses a
 // connection that has both DNAT and SNAT, or is in a zone.
 func AddressOf(conn *netlink.Conn, other, knownTo netip.AddrPort) (_ netip.AddrPort, found bool) {
 	return find(conn, 0, other, knownTo, func(t Tuple) nft.Attributes {
@@ -78,7 +78,7 @@ func find(conn *netlink.Conn, flags netlink.HeaderFlags, other, knownTo netip.Ad
 	}
 	both := [2]Tuple{{other, knownTo}, {knownTo, other}}
 	for _, t := range both {
-		entries, _ := query(conn, family, flags, request(t)) // a kernel that cannot be asked has no entry to offer
+		entries, _ := query(conn, family, flags, request(t)) // an error counts as no entry
 		for _, e := range entries {
 			switch (Tuple{e.Original.Src, e.Reply.Src}) {
 			case both[0]:

@@ -16,10 +16,10 @@ type Provider interface {
 
 // An Extension is some chains and sets that see a segment before it is queued.
 type Extension interface {
-	// Attach comes first.
+	// Attach is called before any other method.
 	Attach(Table) error
-	// Entry names the chain to which each segment jumps. One that returns is queued. Only
-	// the forward and output hooks lead to the one for routed segments.
+	// Entry names the chain to which each segment jumps. A segment that returns from it is
+	// queued. The forward and output hooks use the chain for routed segments.
 	Entry(routed bool) string
 	// Install returns the changes that add it all to a table that lacks it. The table
 	// is locked meanwhile, as during Table.Commit.
@@ -41,14 +41,14 @@ type Table interface {
 	OpenPaths() (Paths, error)
 }
 
-// Paths tells the way of a packet as it would be told to a queue.Handler. It is not
-// safe for concurrent use.
+// Paths looks up a logged packet's interfaces and MTUs, as a queue.Handler would get them.
+// It is not safe for concurrent use.
 type Paths interface {
 	Of(p *nflog.Packet, withMTU bool) Path
 	Close() error
 }
 
-// A Path has the fields of queue.Packet that tell a packet's way.
+// A Path has the fields of queue.Packet that describe a packet's interfaces and route.
 type Path struct {
 	In, Out, InPort, OutPort string
 	InMTU, OutMTU, MTU       int

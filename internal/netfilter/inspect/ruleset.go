@@ -108,9 +108,9 @@ func (s *Ruleset) removeDormant() error {
 	return err
 }
 
-// BaseChainsOf returns the base chains from which packets can reach a rule. Verdict
-// maps are not read, so for a chain that no jump names it returns all those of the
-// table that have a lookup on their way.
+// BaseChainsOf returns the base chains from which packets can reach a rule. Verdict maps
+// are not read, so if no jump leads to the rule's chain, it returns the table's base
+// chains that lead to any lookup.
 func (s *Ruleset) BaseChainsOf(r *Rule) []BaseChain {
 	callers, lookups := map[string][]string{}, map[string]bool{}
 	for i := range s.Rules {
