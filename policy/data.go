@@ -13,8 +13,8 @@ import (
 	"aggfw/policy/internal/source"
 )
 
-// CheckData checks the data against the policy's schemas, as Load and Compile do
-// first. It returns the warnings, or an error with a line for each slip.
+// CheckData checks the data against the policy's schemas, as Load and Compile do first. It
+// returns the warnings, or an error with a line for each mistake.
 func (s *Sources) CheckData() ([]Finding, error) {
 	warnings, err := settings.Check(s.withoutTests())
 	return diag.Capped(warnings), err
@@ -42,7 +42,8 @@ func build(set *source.Set, paths []string) (*Policy, error) {
 		return nil, err
 	}
 	p.texts = set.Texts
-	// The checks of the rules meet some of the same slips, and know less about them.
+	// The checks of the rules find some of the same mistakes, with a less exact message, so
+	// those are dropped.
 	p.warnings = slices.DeleteFunc(p.warnings, func(f Finding) bool {
 		return f.Line > 0 && !slices.Contains(warnings, f) &&
 			slices.ContainsFunc(warnings, func(w Finding) bool { return w.File == f.File && w.Line == f.Line })

@@ -17,8 +17,8 @@ type deadline struct {
 	timedOut []*definition
 }
 
-// There are at most maxExtensions, each a quarter of the timeout. A gateway takes a
-// worker for stuck at twice the timeout.
+// There are at most maxExtensions, each a quarter of the timeout. That stays under twice
+// the timeout, at which a gateway considers a worker stuck.
 const maxExtensions = 2
 
 // start gives OPA some time from now, or no bound for zero.

@@ -9,12 +9,13 @@ import (
 	"aggfw/policy/internal/field"
 )
 
-// matchesEndsWithoutBridgePort reports a policy that never names bridge_port, and
-// takes an end to have exactly the other three fields, as in
+// matchesEndsWithoutBridgePort reports whether a policy never names bridge_port, and
+// compares a whole endpoint with an object of the other three fields:
 //
 //	input.server == {"ip": "192.0.2.1", "port": 22, "iface": "wan"}
 //
-// A fourth would make that false for ever, so such a policy's input goes without it.
+// With a fourth field that would never be true, so such a policy's input has no
+// bridge_port.
 func matchesEndsWithoutBridgePort(c *ast.Compiler, mentions *analysis.Mentions) bool {
 	const ends field.Set = 1<<field.Client | 1<<field.Server | 1<<field.Source | 1<<field.Destination
 	bridgePort := ast.StringTerm(field.ClientBridgePort.Key())

@@ -39,8 +39,8 @@ func (p *Policy) NewEvaluator(timeout time.Duration, cacheSize int) *Evaluator {
 // Decide asks about a segment and each of its options. It reuses out.Options,
 // and does not allocate when the answers are cached.
 //
-// A definition that fails spoils only itself: Decide returns the first such
-// error, and out holds what all the other definitions decided.
+// A definition that fails does not affect the others: Decide returns the first such error,
+// and out holds what all the other definitions decided.
 func (e *Evaluator) Decide(in *Input, out *Decisions) (err error) {
 	defer e.finish()
 	*out = Decisions{Options: slices.Grow(out.Options[:0], len(in.Options))[:len(in.Options)]}
@@ -102,7 +102,8 @@ func (e *Evaluator) evaluate(q *question, in *Input, o *tcpopt.Option) (decision
 	return decision, failure
 }
 
-// errNoTimeLeft follows the error of the definition that ran out of time.
+// errNoTimeLeft is for a definition that is skipped after a timeout. Decide returns the
+// timeout's error, which came first.
 var errNoTimeLeft = errors.New("no time is left")
 
 // runDefinition runs a definition in the time that is left.

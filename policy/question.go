@@ -17,8 +17,9 @@ import (
 	"aggfw/policy/internal/rules"
 )
 
-// A question is what is asked of one package. Each definition of a rule that
-// decides is a query of its own, so that it is known which one gave a member.
+// A question holds the queries for one package: aggfw.segment or aggfw.option. Each
+// definition of a rule that decides is a query of its own, so that it is known which one
+// gave a member.
 type question struct {
 	pkg   *rules.Package
 	roots []*analysis.Definition
@@ -142,8 +143,8 @@ func (e *evaluation) runDefinition(d *definition, to *Decision) (bool, error) {
 	return true, nil
 }
 
-// explain gives an error of OPA's as "file:line: rule: cause". If that is in a
-// helper, it also names the definition that was spoilt.
+// explain gives an error of OPA's as "file:line: rule: cause". If that is in a helper, it
+// also names the definition that failed because of it.
 func (p *Policy) explain(d *definition, e *topdown.Error, cause string) error {
 	loc := e.Location
 	for _, frame := range e.StackTrace {

@@ -20,8 +20,8 @@ func init() {
 	}
 }
 
-// A surveyor tells the compiler of kernel rules what the decision cache knows:
-// which segments must get the same answers.
+// A surveyor tells offload's compiler what the decision cache knows: which segments must
+// get the same answers.
 type surveyor struct {
 	policy *Policy
 	out    *survey.Survey
@@ -231,8 +231,8 @@ func (s *surveyor) examine(input survey.Input) (fields survey.Fields, obstacle *
 	return fields, obstacle
 }
 
-// obstacle is the third stage of the cache: whether a rule that needs the exact
-// value of a volatile field can fire.
+// obstacle returns what keeps a segment from being offloaded: a rule that can fire and
+// needs the exact value of a volatile field. This is the third stage of the cache.
 func (s *surveyor) obstacle(p *surveyedPlan, in *Input, o *tcpopt.Option) *survey.Obstacle {
 	volatile, hasData := field.Volatile, o != nil && o.HasData() && len(o.Body()) > 0
 	if !hasData {

@@ -14,10 +14,11 @@ import (
 	"aggfw/policy/internal/field"
 )
 
-// The analysis knows what a rule can read. That is too much to try every combination
-// of: a rule about one scanner's fingerprint would multiply all segments by the classes
-// of four fields. So this file finds what the rules do read for one segment, by
-// watching OPA. An evaluation that never looks at a field ends the same for all its values.
+// The analysis knows what a rule can read. Trying every combination of those fields would
+// take too long: a rule about one scanner's fingerprint would multiply all segments by the
+// classes of four fields. So this file finds what the rules do read for one segment, by
+// watching OPA. An evaluation that never reads a field has the same result for all its
+// values.
 
 // tracedFields are those that survey.Fields can name.
 const tracedFields = field.Ports | field.Ifaces | 1<<field.TTL | 1<<field.DontFragment | 1<<field.Flags | 1<<field.Window |
@@ -50,7 +51,7 @@ func newTracing(q *question, p *analysis.Plan) tracing {
 		switch fields := (r.Whole | r.Classed) & (p.Whole | p.Classed); {
 		case fields&tracedFields == 0:
 		case r.Whole&field.Volatile != 0 || len(t.queries) == maxQueries:
-			t.assumed |= fields // what one evaluation of it reads says nothing of the next
+			t.assumed |= fields // two evaluations with one key may read different fields
 		default:
 			t.queries = append(t.queries, tracedQuery{q.definitions[root.Rule].query, fields&historyFields != 0})
 		}

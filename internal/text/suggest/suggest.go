@@ -30,8 +30,8 @@ func Hint(word string, candidates []string) string {
 	return "(one of: " + strings.Join(slices.Sorted(slices.Values(candidates)), ", ") + ")"
 }
 
-// Typo is Closest for a word that may well be meant as it stands: it takes only
-// a change of case, of order or of one letter for a mistake.
+// Typo is a stricter Closest, for a word that may be intended as it is. It matches only if
+// the two differ in case, in the order of their letters, or in one letter.
 func Typo(word string, candidates []string) (string, bool) {
 	near, ok := Closest(word, candidates)
 	surplus := map[rune]int{}

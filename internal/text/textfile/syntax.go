@@ -21,10 +21,10 @@ func explainYAML(text []byte, err error) *Mistake {
 
 var decoderPrefix = regexp.MustCompile(`^(yaml: )?(line \d+: )?`)
 
-// A invalidYAML is the lines of a text that is not YAML.
+// An invalidYAML is the lines of a text that is not YAML.
 type invalidYAML []string
 
-// commonMistakes are what a line that breaks the syntax often has.
+// commonMistakes are the patterns that often explain a syntax error, each with its fix.
 var commonMistakes = []struct {
 	pattern *regexp.Regexp
 	fix     string
@@ -41,7 +41,7 @@ var commonMistakes = []struct {
 	{regexp.MustCompile(`^[^\[{]*\x00\s*,`), "a list needs brackets around it"},
 }
 
-// diagnose returns the index of the line to edit, and how, if that is plain.
+// diagnose returns the index of the line to edit, and the fix if one is known.
 func (y invalidYAML) diagnose() (at int, fix string) {
 	stopped := y.decodedLines()
 	// A bracket that is left open makes nonsense of the lines that follow it.
@@ -215,11 +215,11 @@ func (y invalidYAML) explainIndentation(at int) (int, string) {
 		return y.explainDashMismatch(outer, at)
 	case y.opensBlock(above) && (y.indent(above) >= y.indent(outer) || odd(above, outer) && !odd(above, at)),
 		!y.opensBlock(outer) && above >= 0 && y.indent(above) >= y.indent(at):
-		return blame(outer, at) // it has slipped out of its block
+		return blame(outer, at) // outer has too little indentation
 	case first < 0:
 		return blame(at, outer)
 	case above >= 0 && y.indent(above) > y.indent(at) && !odd(outer, at) && y.isWholeBlock(first, at, outer):
-		return blame(outer, at) // it has slipped out, and left its own block behind
+		return blame(outer, at) // outer has too little indentation, but the block under it is right
 	case !odd(outer, at):
 		return blame(first, at)
 	}

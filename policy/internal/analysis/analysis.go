@@ -10,8 +10,9 @@
 //	guards.go    picks the conditions that can rule a definition out cheaply
 //	searches.go  finds the loops and definitions that an index of prefixes can skip
 //
-// Every pass errs one way only: what it does not understand reads all of its
-// operands, and may fire. plan.go puts the result to use for one kind of segment.
+// Every pass is conservative: an expression that it does not understand is taken to read
+// all of its operands, and to be possibly true. plan.go puts the result to use for one
+// kind of segment.
 package analysis
 
 import (
@@ -36,8 +37,8 @@ type Analysis struct {
 	Named field.Set
 	Classes
 	Searches Searches
-	// Abandoned is where the policy became too intricate to follow, or nil. All
-	// Roots then read everything.
+	// Abandoned is where the policy became too complex to analyse, or nil. All Roots then
+	// read everything.
 	Abandoned *ast.Location
 
 	// used has the rules that a decision reaches, and reached those of the two
@@ -54,8 +55,8 @@ type Definition struct {
 	// Steps has one step for each expression of the body and then one for the head,
 	// and the same for each else branch. Body has the first body's.
 	Steps, Body []*Step
-	// Separable says that where the body cannot hold, the definition might as well
-	// not be there.
+	// Separable says that for an input on which the body is false, removing the definition
+	// changes no result.
 	Separable bool
 	// OptionSites are where it names input.option.
 	OptionSites []*ast.Location

@@ -18,7 +18,7 @@ type Conditions struct {
 
 // Where a guard is false, its definition has neither a result nor an error.
 type guards struct {
-	// situational reads only the fields of that name, and stable no volatile one.
+	// situational reads only field.Situational, and stable reads nothing in field.Volatile.
 	// Only a definition that reads a volatile field has the second.
 	situational, stable ast.Body
 	// stableReads is what stable reads, but for the rules that it uses.

@@ -8,8 +8,9 @@ import (
 	"aggfw/policy/internal/field"
 )
 
-// Mentions is what the trace met that the checks look for mistakes in, but for
-// what is beneath a "with". A place in a function is there once for each call.
+// Mentions lists the lookups, comparisons and calls that the trace met, for the checks to
+// find mistakes in. Those beneath a "with" are left out. One inside a function is listed
+// once for each call.
 type Mentions struct {
 	Lookups     []Lookup
 	Comparisons []Comparison
@@ -21,8 +22,8 @@ type Mentions struct {
 	Members map[*ast.Rule]Member
 }
 
-// A Lookup is a constant key, looked up in one of some fields. Found may also be
-// due to another value that has the key.
+// A Lookup is a constant key, looked up in one of some fields. Found says that some value
+// that the operand may be has the key, even one that is no field.
 type Lookup struct {
 	At    *ast.Location
 	In    field.Set
@@ -75,7 +76,7 @@ type Missing struct {
 	// Rules has the rules and packages that there are in place of the last step.
 	// It is nil within data, away from all packages.
 	Rules []string
-	// Optional says that the policy provides for it: by not, else or default.
+	// Optional says that the policy handles its absence, with not, else or default.
 	Optional bool
 }
 

@@ -9,11 +9,12 @@ import (
 // A Plan is the part of a policy that matters for some inputs.
 type Plan struct {
 	Reads
-	// Stable is the part of Reads that decides what Refined returns, and all that
-	// the definitions with no volatile field read.
+	// Stable is the part of Reads that is worth caching on: all that the definitions with no
+	// volatile field read, and what the stable guards of the others read. It decides what
+	// Refined returns.
 	Stable Reads
-	// Live has the definitions that may fire or fail. Two questions with the
-	// same Live, alike in what it Reads, have the same answer.
+	// Live has the definitions that may fire or fail. Two questions have the same answer if
+	// they have the same Live, and agree on the fields in Reads.
 	Live  []*Definition
 	roots []*Definition
 }

@@ -21,8 +21,8 @@ func (r *Reads) add(other Reads) {
 	r.Classed |= other.Classed
 }
 
-// Without returns what r reads that other does not settle. A field's value
-// settles its class.
+// Without returns what r reads and other does not. Reading a field whole includes reading
+// its class.
 func (r Reads) Without(other Reads) Reads {
 	return Reads{Whole: r.Whole &^ other.Whole, Classed: r.Classed &^ (r.Whole | other.Whole | other.Classed)}
 }
@@ -66,7 +66,8 @@ func findReads(definitions []*Definition) (named field.Set) {
 }
 
 // readWhenNamed has the fields whose value counts even where they are only named:
-// one can be false, and the other's value tells whether it is there.
+// dont_fragment can be false, and whether there is a subtype is part of its value and not
+// of field.Shape.
 const readWhenNamed field.Set = 1<<field.DontFragment | 1<<field.Subtype
 
 // split returns the fields whose value the use needs, and those whose class will do.

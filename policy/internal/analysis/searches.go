@@ -20,8 +20,8 @@ type Searches struct {
 	CannotFail map[*ast.Rule]bool
 }
 
-// A PrefixCondition is a condition that a body cannot do without: unless one of Addresses is
-// in one of Prefixes, the body has neither a result nor an error.
+// A PrefixCondition is a necessary condition of a body: unless one of Addresses is in one
+// of Prefixes, the body has neither a result nor an error.
 type PrefixCondition struct {
 	Addresses field.Set
 	Prefixes  []netip.Prefix
@@ -32,7 +32,7 @@ func (n *PrefixCondition) add(other PrefixCondition) {
 	n.Prefixes = append(n.Prefixes, other.Prefixes...)
 }
 
-// A Loop goes over a constant collection, and has a Need for each element.
+// A Loop goes over a constant collection, and has a PrefixCondition for each element.
 type Loop struct {
 	// Key is the loop's variable, and Keys its values in the order of the loop.
 	Key        *ast.Term
@@ -45,16 +45,16 @@ type Loop struct {
 // findSearches is the pass that finds where a policy looks for an address among
 // many prefixes, one at a time. That may be a loop:
 //
-//	some name, network in data.networks                    // for "a", Need 10.1.0.0/16
-//	net.cidr_contains(network.prefix, input.client.ip)     // for "b", Need 10.2.0.0/16
+//	some name, network in data.networks                    // for "a", the prefix 10.1.0.0/16
+//	net.cidr_contains(network.prefix, input.client.ip)     // for "b", the prefix 10.2.0.0/16
 //
 // or the many definitions of one rule:
 //
 //	drop contains "a" if net.cidr_contains("10.1.0.0/16", input.client.ip)
 //	drop contains "b" if net.cidr_contains("10.2.0.0/16", input.client.ip)
 //
-// It traces each start again, for one element at a time, and so needs a tracer of
-// its own. In a function the Need is that of all calls together.
+// It traces from each restartPoint again, for one element at a time, and so needs a tracer
+// of its own. In a function the condition covers the prefixes of all calls.
 func findSearches(tr *tracer, loops, bodies []restartPoint) Searches {
 	found := Searches{Loops: map[*ast.Expr]*Loop{}, Bodies: map[*ast.Rule]*PrefixCondition{}, CannotFail: map[*ast.Rule]bool{}}
 	for _, at := range loops {
@@ -105,7 +105,8 @@ func mergeLoops(earlier, l *Loop) *Loop {
 	return l
 }
 
-// loop returns the loop that rest starts with, or nil if some element has no Need.
+// loop returns the loop that rest starts with, or nil if some element has no
+// PrefixCondition.
 func (tr *tracer) loop(rest ast.Body, vars scope) *Loop {
 	over, key := loopOf(rest[0], vars)
 	collections := tr.ref(over, vars)
@@ -155,7 +156,8 @@ func loopOf(expr *ast.Expr, vars scope) (ast.Ref, *ast.Term) {
 	return nil, nil
 }
 
-// prefixCondition returns a body's Need, if it has one before anything that may fail.
+// prefixCondition returns a body's PrefixCondition, if it has one before anything that may
+// fail.
 func (tr *tracer) prefixCondition(body ast.Body, vars scope) (PrefixCondition, bool) {
 	for i, expr := range body {
 		if withoutNotOrWith(expr) && expr.IsCall() && !expr.IsEquality() && len(expr.Operands()) == tr.compiler.GetArity(expr.Operator()) {

@@ -41,7 +41,8 @@ type Use struct {
 	Constants []*ast.Term
 	// Prefixes are the addresses or prefixes that Constants spell.
 	Prefixes []netip.Prefix
-	// AnyOf says that nothing tells which of the constants matched.
+	// AnyOf says that the result depends only on whether any constant matched, and not on
+	// which.
 	AnyOf bool
 }
 
@@ -75,7 +76,7 @@ const (
 // UsedDefinitions returns the definitions that the step refers to, and those that they do.
 func (s *Step) UsedDefinitions() []*Definition { return NewPlan(s.Rules).Live }
 
-// AllUses returns the uses of the step and of its Reach.
+// AllUses returns the uses of the step and of its UsedDefinitions.
 func (s *Step) AllUses() []Use {
 	uses := slices.Clip(s.Uses)
 	for _, d := range s.UsedDefinitions() {

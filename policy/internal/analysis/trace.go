@@ -59,7 +59,7 @@ type frame struct {
 	// mocked is set beneath a "with", where the input, data, rules and built-ins
 	// may each be something else.
 	mocked bool
-	// optional is set where the policy provides for a term being undefined.
+	// optional is set where the policy handles an undefined term, with not, else or default.
 	optional bool
 }
 

@@ -66,8 +66,8 @@ func (tr *tracer) expr(body ast.Body, i int, vars scope, existential bool) {
 	}
 }
 
-// mock enters a "with". What it replaces may be anything, and may still be the
-// original, so all that the expression reaches is read as it would be without.
+// mock enters a "with". The replaced value may be anything, the original included, so the
+// expression counts as reading all that it would read without the "with".
 func (tr *tracer) mock(withs []*ast.With, vars scope) {
 	tr.mocked, tr.mocks, tr.step.MayFail = true, true, true
 	tr.record(Use{Kind: Mocked})

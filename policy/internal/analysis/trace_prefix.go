@@ -39,9 +39,9 @@ func (tr *tracer) contains(prefix, address value) {
 	tr.read(address)
 }
 
-// containsMatches follows net.cidr_contains_matches for one address, alone or
-// in an array. Its result is a set of pairs: where the prefix is, and where the
-// address is. A lone string stands for its own place.
+// containsMatches follows net.cidr_contains_matches for one address, alone or in an array.
+// Its result is a set of pairs: where the prefix is, and where the address is. Where is a
+// key or an index, or for a lone string the string itself.
 func (tr *tracer) containsMatches(prefixes, addresses value) (value, bool) {
 	places := addresses
 	if len(addresses.built) > 0 {
@@ -109,8 +109,8 @@ func (tr *tracer) anyPrefixOf(body ast.Body, i int, vars scope) bool {
 	return true
 }
 
-// listOfLoop returns the list that prefix ranges over, if the expressions
-// since then only give names to things.
+// listOfLoop returns the list that prefix ranges over, if the expressions since the loop
+// began only assign variables.
 func (tr *tracer) listOfLoop(prefix *ast.Term, before ast.Body) ast.Ref {
 	if tr.occurrences(prefix) != 2 {
 		return nil

@@ -6,7 +6,7 @@ import (
 	"github.com/open-policy-agent/opa/v1/ast"
 )
 
-// An definitionResult is what tracing a definition tells the rules that use it.
+// A definitionResult is what tracing a definition tells the rules that use it.
 type definitionResult struct {
 	// key is a member or key of the rule's collection, and value the rule's or
 	// that key's value.
@@ -68,7 +68,7 @@ func (tr *tracer) branch(d *Definition, branch *ast.Rule, siblings int) {
 	tr.head(d, branch, vars)
 }
 
-// manyDefinitions is how many a rule must have for an index of them to pay.
+// manyDefinitions is how many a rule must have for an index of them to be worth its cost.
 const manyDefinitions = 8
 
 func (tr *tracer) noteBody(branch *ast.Rule, vars scope, siblings int) {

@@ -94,7 +94,7 @@ func (tr *tracer) lookup(v value, key *ast.Term, vars scope) value {
 	keys.keyFromCaller, values.keyFromCaller = false, false // a loop gives no key
 	if name, ok := key.Value.(ast.Var); ok && givenByCaller(tr.rule, name) {
 		keys.keyFromCaller = true
-		// A caller may spell an array's index in any number of ways: "1", "01", "+1".
+		// A caller may write an array's index in any number of ways: "1", "01", "+1".
 		keys.opaque = keys.opaque || slices.ContainsFunc(v.constants, is[*ast.Array])
 	}
 	tr.bind(key, keys, vars)

@@ -13,8 +13,8 @@ import (
 // A value is everything that a term may be when the policy runs. The zero
 // value is a term that is never defined.
 //
-// Naming a part of the input reads nothing: the part travels in fields, through
-// variables, calls and collections, until something depends on its content.
+// Referring to a part of the input does not yet read it. It is carried in fields, through
+// variables, calls and collections, and is read when a result depends on its content.
 type value struct {
 	// fields are the parts of the input that it may be.
 	fields field.Set
@@ -136,7 +136,7 @@ func equivalentKeys(key *ast.Term) []*ast.Term {
 	return []*ast.Term{key}
 }
 
-// hasEquivalentKey reports whether a key has another spelling.
+// hasEquivalentKey reports whether a key can also match as another type, as 80 does "80".
 func hasEquivalentKey(key *ast.Term) bool { return len(equivalentKeys(key)) > 1 }
 
 func is[T ast.Value](t *ast.Term) bool {

@@ -12,7 +12,7 @@ import (
 	"aggfw/policy/internal/witness"
 )
 
-// checkCache says which rules have OPA asked anew for each connection.
+// checkCache warns of the rules that make OPA run again for each connection.
 func (c *Checker) checkCache() {
 	if at := c.analysis.Abandoned; at != nil {
 		c.warn(at, "this rule defeats the cache, and is not fully checked: it is too intricate to follow")
@@ -31,8 +31,9 @@ func (c *Checker) checkCache() {
 	}
 }
 
-// isServersPort reports a port of the source or the destination that a definition's
-// conditions make the server's, which many connections share.
+// isServersPort reports whether f is input.source.port or input.destination.port, in a
+// definition whose conditions make that the server's port. Many connections share that, so
+// it caches well.
 func (c *Checker) isServersPort(pkg *rules.Package, d *analysis.Definition, f field.Field) bool {
 	clientsWhenFrom, isPort := map[field.Field]tcpopt.Side{field.SourcePort: tcpopt.Client, field.DestinationPort: tcpopt.Server}[f]
 	if !isPort {

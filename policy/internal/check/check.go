@@ -1,5 +1,5 @@
-// Package check finds the mistakes in a policy that would otherwise do nothing
-// in silence. What is surely wrong is an error, and the rest a warning.
+// Package check finds the mistakes that would make a rule silently do nothing. What is
+// certainly wrong is an error, and the rest a warning.
 package check
 
 import (
@@ -22,9 +22,9 @@ type Checker struct {
 	paths []string
 
 	compiler *ast.Compiler
-	// schemaErrors are the errors that only the input's schema brings out.
+	// schemaErrors are the errors that the compiler reports only with the input's schema.
 	schemaErrors ast.Errors
-	// literals counts the strings that the rules spell out.
+	// literals counts the string literals in the rules.
 	literals map[ast.String]int
 	// compared has each constant that a field is tested against, with nil for
 	// one that makes sense in some test.
@@ -34,7 +34,7 @@ type Checker struct {
 	analysis *analysis.Analysis
 	try      Try
 	budget   analysis.Budget
-	// scopes keeps the reach of each query, which many rules may share.
+	// scopes caches the scope of each query, which many rules may share.
 	scopes map[analysis.QueryID]*scope
 	finder *witness.Finder
 

@@ -88,8 +88,8 @@ func (c *Checker) checkConstants(tests []analysis.Comparison) {
 	terms := slices.DeleteFunc(slices.Collect(maps.Keys(c.compared)), c.fitsAField)
 	slices.SortFunc(terms, func(a, b *ast.Term) int { return a.Value.Compare(b.Value) })
 	validates := c.calls(ast.NetCIDRIsValid, ast.Contains) // the policy may filter out what is no prefix
-	// otherUses counts the literals that are not bad constants: with them the rules give
-	// a word such as "any" a meaning.
+	// otherUses counts the literals that are not bad constants: a word such as "any" that
+	// the rules also use elsewhere has a meaning of their own.
 	otherUses := maps.Clone(c.literals)
 	for _, t := range terms {
 		if text, ok := t.Value.(ast.String); ok && t.Location != nil {
@@ -133,7 +133,7 @@ var aliases = map[string]tcpopt.Feature{
 
 var likeAnAddress = regexp.MustCompile(`^\s*(\d+\.\d|[0-9a-fA-F]*:[0-9a-fA-F]*:)`)
 
-// explain says why the text does not fit, and whether it is evidently meant to.
+// explain says why the text does not fit, and whether it is certainly a mistake.
 func (m *badConstant) explain(text string) (cause string, certain bool) {
 	addr, notAddress := netip.ParseAddr(text)
 	_, isPrefix := classes.ParsePrefix(text)

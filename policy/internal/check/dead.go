@@ -24,7 +24,8 @@ func (c *Checker) checkDead() {
 			packages[d] = append(packages[d], pkg)
 		}
 	}
-	// off has the switches, and the dead helpers, whose users need no warning of their own.
+	// disabled has the on/off settings and the helpers that can never be true. Rules that
+	// use them need no warning of their own.
 	disabled := map[*analysis.Definition]bool{}
 	notSetting := func(s *analysis.Step, uses []analysis.Use) bool {
 		return !slices.ContainsFunc(uses, isSetting) && !slices.ContainsFunc(s.UsedDefinitions(), func(d *analysis.Definition) bool { return disabled[d] })
@@ -55,8 +56,8 @@ func usesInput(uses []analysis.Use) bool {
 	return slices.ContainsFunc(uses, func(u analysis.Use) bool { return u.Fields != 0 })
 }
 
-// isToggle reports a definition such as "enabled := false" or "blocked := set()",
-// or one with a condition such as mode == "strict", which no input has a part in.
+// isToggle reports a definition such as "enabled := false" or "blocked := set()", or one
+// with a condition such as mode == "strict", which does not depend on the input.
 func isToggle(d *analysis.Definition) bool {
 	if len(d.Body) == 1 && d.Body[0].Expr.Equal(ast.NewExpr(ast.BooleanTerm(true))) {
 		head := d.Rule.Head.Value

@@ -9,8 +9,8 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// explainLayout says why no segment has this layout, and whether the text is
-// evidently meant as one. The cause is "" for a layout that can occur.
+// explainLayout says why no segment has this layout, and whether the text is certainly
+// meant as one. The cause is "" for a layout that can occur.
 func explainLayout(text string) (cause string, certain bool) {
 	known := append(tcpopt.Features().Names(), tcpopt.LayoutNOP, tcpopt.LayoutEOL, tcpopt.LayoutMalformed)
 	words := strings.FieldsFunc(strings.ToLower(text), func(r rune) bool { return r == ',' || r == ' ' })

@@ -2,7 +2,7 @@ package check
 
 import "aggfw/policy/internal/analysis"
 
-// checkMentions checks the keys, constants and members that the rules spell out.
+// checkMentions checks the keys, constants and members that are written in the rules.
 func (c *Checker) checkMentions(m *analysis.Mentions) {
 	c.members = m.Members
 	for r, member := range m.Members {

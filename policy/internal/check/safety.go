@@ -11,8 +11,8 @@ import (
 	"aggfw/policy/internal/rules"
 )
 
-// trialSteps bounds the trials of rules' conditions to about a second. Beyond
-// it warnings go unsaid.
+// trialSteps bounds the trials of rules' conditions to about a second. Beyond it some
+// warnings are missed.
 const trialSteps = 1_000_000
 
 // A scope is where a rule may fire: the names, for each phase and each form.
@@ -89,7 +89,8 @@ func (c *Checker) CanFire(d *analysis.Definition) bool {
 	return !known || r.names != 0
 }
 
-// onlyFieldsRead clears what is not read, so that situations which look alike are tried once.
+// onlyFieldsRead clears the fields that are not read, so that situations which differ only
+// in those are tried once.
 func onlyFieldsRead(s field.Situation, reads field.Set) (out field.Situation) {
 	if reads.Has(field.Phase) {
 		out.Phase = s.Phase
@@ -109,8 +110,9 @@ func onlyFieldsRead(s field.Situation, reads field.Set) (out field.Situation) {
 	return out
 }
 
-// singledOut returns the options that the rule singles out. One that is aimed at all
-// but some, as an allow-list is, counts on the safety rules and names none.
+// singledOut returns the options that the rule is aimed at. It returns none for a rule
+// that matches most options, such as an allow-list, which relies on the safety rules to
+// spare some.
 func (r *scope) singledOut() tcpopt.Set {
 	if len(r.names.Names()) > len(tcpopt.Features().Names())/2 {
 		return 0
@@ -211,8 +213,9 @@ func (e *edit) stripRefusals(turnedOff tcpopt.Set) (found []refusal) {
 		refusal{mustAgree, "both ends must agree on it, so it is stripped from the SYN or not at all"})
 }
 
-// stripsKeptSubtype reports whether a strip rule reaches a later MPTCP option that
-// must stay, and not the handshake that would have spared it that.
+// stripsKeptSubtype reports whether a strip rule matches an MPTCP option after the
+// handshake that may not be stripped there, without also stripping MPTCP from the
+// handshake.
 func (r *scope) stripsKeptSubtype() bool {
 	for s := range tcpopt.UnknownSubtype + 1 {
 		t, negotiatedBy := tcpopt.ToleranceOf(tcpopt.MPTCP, s), s

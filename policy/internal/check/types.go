@@ -136,8 +136,8 @@ func suggestionForIn(t *ast.Term, sought field.Set) string {
 	return fmt.Sprintf("write [%.80v]", t)
 }
 
-// warnOfConstant reports a finding about a constant where that stands, in the rules
-// or in the data. Of the data's lines it passes over those that the schema has named.
+// warnOfConstant reports a finding about a constant where that stands, in the rules or in
+// the data. It skips a line of the data that already has a warning from the schema.
 func (c *Checker) warnOfConstant(t *ast.Term, f diag.Finding) {
 	text := t.String()
 	if s, ok := t.Value.(ast.String); ok {

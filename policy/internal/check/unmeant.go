@@ -13,7 +13,7 @@ import (
 	"aggfw/policy/internal/witness"
 )
 
-// An optionRule is what a rule of package aggfw.option asks of an option.
+// An optionRule is the conditions of one definition in package aggfw.option.
 type optionRule struct {
 	finder     *witness.Finder
 	rule       string
@@ -120,7 +120,8 @@ func onValuesOf(names []string) string {
 		` alike; say which it means, as in input.option.name == "mss"`
 }
 
-// partOfAnyOption finds a test of what means nothing without the option that it is a part of.
+// partOfAnyOption finds a test of input.option.bit or of short data in a rule that does
+// not say which option it means.
 func (a optionRule) partOfAnyOption() string {
 	const identifying field.Set = 1<<field.Name | 1<<field.Kind | 1<<field.ExID | 1<<field.Subtype | 1<<field.Group
 	// Longer data is unlikely to turn up in another option by chance.
@@ -139,7 +140,8 @@ func (a optionRule) partOfAnyOption() string {
 	return text
 }
 
-// editsEveryOption finds an edit that asks what the segment has, but not which option this is.
+// editsEveryOption finds a strip or rewrite that tests input.options, but nothing of
+// input.option.
 func (a optionRule) editsEveryOption() string {
 	looksFor := slices.ContainsFunc(a.uses, func(u analysis.Use) bool { return u.Fields.Has(field.Options) && u.How == analysis.Has })
 	empty := witness.Fact{AlsoNeeds: 1 << field.Options, Holds: func(in *witness.Input) bool { return len(in.List(field.Options)) == 0 }}
@@ -150,7 +152,7 @@ func (a optionRule) editsEveryOption() string {
 	return "fires on every option of such a segment, since input.options is the whole segment's; to pick one, test input.option.name"
 }
 
-// sackInHandshake finds the blocks of SACK taken for its offer.
+// sackInHandshake finds a rule that says "sack" where it means "sack_permitted".
 func (a optionRule) sackInHandshake() string {
 	sack := witness.Is(field.Name, tcpopt.SACK.String())
 	if a.rule != rules.Strip || !a.names(tcpopt.SACK.String()) || a.find(sack, witness.Is(field.Form, tcpopt.Plain.String())) != analysis.Holds ||

@@ -1,5 +1,5 @@
-// Package diag is how the checks of a policy speak: a place, a cause and,
-// where there is one, a suggestion.
+// Package diag holds the messages of a policy's checks: a place, a cause and, where there
+// is one, a suggestion.
 package diag
 
 import (

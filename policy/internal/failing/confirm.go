@@ -15,8 +15,8 @@ import (
 )
 
 // A suspectTracer follows OPA's partial evaluation, with an unknown input, and notes the
-// suspects that get to their places. The result of that evaluation would not do:
-// it leaves out whatever has a type error.
+// suspects that reach the call or the rule head where they fail. The result of that
+// evaluation would not do: it leaves out whatever has a type error.
 type suspectTracer struct {
 	compiler *ast.Compiler
 	suspects []suspect
@@ -28,10 +28,11 @@ type suspectTracer struct {
 	steps  int
 }
 
-// maxSteps bounds OPA's work for all definitions. Beyond it nothing more is sure.
+// maxSteps bounds OPA's work for all definitions. Beyond it no more suspects are
+// confirmed.
 const maxSteps = 2_000_000
 
-// confirm returns the suspects that get to their places in a rule that decides.
+// confirm returns the suspects that are really reached from a rule that decides.
 func confirm(p Policy, suspects []suspect) (confirmed []suspect) {
 	t := &suspectTracer{compiler: p.Compiler, suspects: suspects, reached: make([]bool, len(suspects))}
 	store := inmem.NewFromASTObject(p.Data)

@@ -1,10 +1,10 @@
 // Package failing finds data that is sure to make a rule fail, such as "any" in a
 // list of prefixes, whether or not the data has a schema.
 //
-// The analysis says which values may reach each built-in, and which may become
-// members of a rule. Those that would fail there are suspects. A rule may well weed
-// a suspect out first, so it is blamed only if it gets there when OPA evaluates
-// all that does not depend on the input.
+// The analysis says which values may reach each built-in, and which may become members of
+// a rule. Those that would fail there are suspects. A rule may filter a suspect out first,
+// so it is reported only if it reaches that place when OPA evaluates all that does not
+// depend on the input.
 package failing
 
 import (
@@ -45,15 +45,15 @@ type suspect struct {
 // maxSuspects bounds the work on a large file that is wrong throughout.
 const maxSuspects = 200
 
-// Check returns the warnings, or an error with a line for each value. The warnings
-// are about the sections that Set.Tolerated names.
+// Check returns the warnings, or an error with a line for each value. The warnings are
+// about the sections that Set.WarnOnlySections names.
 func Check(p Policy) (warnings []diag.Finding, _ error) {
 	suspects := slices.Concat(badOperands(p.Mentions.Calls), badMembers(p.Mentions.Members))
 	if len(suspects) == 0 {
 		return nil, nil
 	}
-	// Rules that spell a word out give it a meaning, as covers("any") does, and OPA may
-	// never try the function's other definitions on it.
+	// A word that is also a literal in the rules has a meaning there, as in covers("any"),
+	// and OPA may never try the function's other definitions on it.
 	literals := literalsIn(p.Set)
 	suspects = slices.DeleteFunc(suspects, func(s suspect) bool {
 		word, ok := s.value.Value.(ast.String)
@@ -132,7 +132,7 @@ func pathsOf(data ast.Object, suspects []suspect) map[*ast.Term][][]string {
 	return paths
 }
 
-// literalsIn returns the strings and keys that the rules spell out.
+// literalsIn returns the strings and keys that are written in the rules.
 func literalsIn(set *source.Set) map[string]bool {
 	literals := map[string]bool{}
 	for _, m := range set.Modules {
@@ -146,7 +146,7 @@ func literalsIn(set *source.Set) map[string]bool {
 	return literals
 }
 
-// likeliestPath returns the path with the most keys that the rules spell out.
+// likeliestPath returns the path with the most keys that are written in the rules.
 func likeliestPath(paths [][]string, literals map[string]bool) []string {
 	count := func(path []string) int {
 		return len(slices.DeleteFunc(slices.Clone(path), func(key string) bool { return !literals[key] }))

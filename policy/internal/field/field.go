@@ -113,7 +113,8 @@ const (
 	// Ranged are the numbers with too many values to cache one by one.
 	Ranged  Set = Ports | 1<<TTL | 1<<Window | 1<<PayloadLength | 1<<Value
 	Numbers Set = Ranged | 1<<IPVersion | 1<<PathMSS | 1<<Kind | 1<<ExID | 1<<Group | 1<<Bit
-	// Situational fields have so few values that rules are sorted out for each.
+	// Situational fields have so few values that the rules which can fire are worked out for
+	// each combination.
 	Situational Set = 1<<Phase | 1<<From | 1<<Name | 1<<Form | 1<<Subtype
 	// Volatile fields can differ for every connection, so an answer that depends
 	// on their exact value is seldom of use again.

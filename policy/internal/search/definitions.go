@@ -14,7 +14,7 @@ type definitionIndex struct {
 	ast.RuleIndex
 	prefixes  *index
 	addresses []ast.Ref
-	// indexed has a definition for each place in prefixes, and others the rest.
+	// indexed has a definition for each position in prefixes, and others the rest.
 	indexed, others []*ast.Rule
 	// all is set if OPA's index need not be asked, which takes a step for each
 	// definition. It is that index's answer when it rules nothing out.
@@ -57,7 +57,7 @@ func newDefinitionIndex(node *ast.TreeNode, searches analysis.Searches) *definit
 	return x
 }
 
-// Lookup leaves out the definitions that have no prefix around their address.
+// Lookup leaves out the definitions with no prefix that contains their address.
 func (x *definitionIndex) Lookup(resolver ast.ValueResolver) (*ast.IndexResult, error) {
 	candidates, err := x.candidates(resolver)
 	if err != nil {

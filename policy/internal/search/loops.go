@@ -18,7 +18,7 @@ func indexLoops(c *ast.Compiler, loops map[*ast.Expr]*analysis.Loop) map[string]
 		for _, expr := range body {
 			if loop := loops[expr]; loop != nil {
 				x := newIndex(loop.Conditions)
-				// Policy cannot call it: the compiler has never heard of it.
+				// A policy cannot call it, since it is not declared to the compiler.
 				name := fmt.Sprintf("aggfw_search_%d", len(builtins))
 				var operands []*ast.Term
 				var params []types.Type
@@ -58,8 +58,8 @@ func indexLoops(c *ast.Compiler, loops map[*ast.Expr]*analysis.Loop) map[string]
 	return builtins
 }
 
-// keysToVisit returns a built-in that gives, in the loop's order, the keys of the
-// elements that have a prefix around one of its operands. The last takes the result.
+// keysToVisit returns a built-in that gives, in the loop's order, the keys of the elements
+// with a prefix that contains one of its operands. The last takes the result.
 func keysToVisit(loop *analysis.Loop, x *index) topdown.BuiltinFunc {
 	all := loop.Keys
 	return func(_ topdown.BuiltinContext, operands []*ast.Term, yield func(*ast.Term) error) error {

@@ -20,11 +20,12 @@ func Install(c *ast.Compiler, searches analysis.Searches) map[string]*topdown.Bu
 	return indexLoops(c, searches.Loops)
 }
 
-// An index finds the needs, of a list of them, that an address may meet.
+// An index finds which of a list of prefix conditions an address may meet.
 type index struct {
-	// addresses has the fields that any need tests.
+	// addresses has the fields that any condition tests.
 	addresses field.Set
-	// positions has, for each prefix, the places in the list of the needs that have it.
+	// positions has, for each prefix, the positions in the list of the conditions that have
+	// it.
 	positions map[netip.Prefix][]int
 	lengths   []int
 }
@@ -42,8 +43,8 @@ func newIndex(conditions []analysis.PrefixCondition) *index {
 	return x
 }
 
-// find returns, in rising order, the places of the needs that have a prefix around
-// one of the addresses.
+// find returns, in rising order, the positions of the conditions with a prefix that
+// contains one of the addresses.
 func (x *index) find(addresses []ast.Value) ([]int, error) {
 	var positions []int
 	for _, address := range addresses {

@@ -224,8 +224,8 @@ func (c *checker) addShippedSchemas() {
 	}
 }
 
-// addedByEdit reports whether a key is a setting that the operator gave a shipped
-// policy: the rules that read its section spell it out, and as shipped they do not.
+// addedByEdit reports whether a key is a setting that the operator gave a shipped policy:
+// it is written in the rules that read its section, but not in their shipped version.
 func (c *checker) addedByEdit(section, key string) (found bool) {
 	for _, name := range []string{section + ".rego", "networks.rego"} {
 		text, _ := rego.Files.ReadFile(name)

@@ -60,8 +60,8 @@ func suggestPrefixes(text string) []string {
 
 var nameSyntax = regexp.MustCompile(`^[a-z][a-z0-9_]*$`)
 
-// mayBeName lets pass a word that is not near any name: the config may give it to
-// a bit. The checks of the rules warn of it if the config does not.
+// mayBeName accepts a word that is not near any name: the config may give it to a bit. The
+// checks of the rules warn of it if the config does not.
 func mayBeName(text string) bool {
 	_, known := tcpopt.Named(text)
 	_, misspelt := suggest.Typo(text, tcpopt.Features().Names())

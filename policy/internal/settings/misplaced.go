@@ -99,7 +99,8 @@ func (c *checker) reportUnreadKey(key string, sections []string) {
 		report(rightPath, unread+" here; "+fix)
 		return
 	}
-	// A section that is there already was not meant, unless it is empty.
+	// The key is no misspelling of a section that the data already has, unless that is
+	// empty.
 	if near, ok := suggest.Closest(key, sections); ok && c.set.Data[near] == nil {
 		report([]string{near}, fmt.Sprintf("%s (did you mean %q?)", unread, near))
 		return

@@ -14,8 +14,8 @@ import (
 	"aggfw/internal/text/suggest"
 )
 
-// likelyFix returns what to write in place of a value that a schema refuses, or
-// "". It undoes the usual slips, and offers only what the schema then accepts.
+// likelyFix returns what to write in place of a value that a schema refuses, or "". It
+// undoes the common mistakes, and offers only what the schema then accepts.
 func likelyFix(s *jsonschema.Schema, value any, inList bool) string {
 	if fixed, ok := repair(s, value); ok {
 		return show(fixed)

@@ -1,9 +1,9 @@
-// Package settings checks a policy's data against the JSON Schemas that the
-// policy declares, and says where each slip was typed and how to mend it.
+// Package settings checks a policy's data against the JSON Schemas that the policy
+// declares, and says where each mistake was typed and how to correct it.
 //
-// A slip against a declared schema is an error. The shipped policies were first
-// released with no schema, so where they come without one they get today's, and
-// a slip against that is a warning.
+// Data that breaks a declared schema is an error. The shipped policies were first released
+// with no schema, so where they come without one they get today's, and data that breaks it
+// gets a warning.
 package settings
 
 import (
@@ -25,7 +25,7 @@ type declaration struct {
 	schema *jsonschema.Schema
 	// compiler finds the parts of the schema that errors name.
 	compiler *jsonschema.Compiler
-	// assumed says that the policy did not declare it, but was recognised.
+	// assumed says that the policy did not declare it, but was recognised as a shipped one.
 	assumed bool
 }
 
@@ -40,8 +40,8 @@ type checker struct {
 	errors, warnings []diag.Finding
 }
 
-// Check returns the warnings about a policy's data, or an error with a line for each slip.
-// It fills in set.Tolerated.
+// Check returns the warnings about a policy's data, or an error with a line for each
+// mistake. It fills in set.WarnOnlySections.
 func Check(set *source.Set) ([]diag.Finding, error) {
 	c := &checker{set: set, places: set.Places(), keysRead: map[string]bool{}}
 	for _, m := range set.Modules {
@@ -64,7 +64,7 @@ func Check(set *source.Set) ([]diag.Finding, error) {
 // maxFindings bounds the work on a large file that is wrong throughout.
 const maxFindings = 200
 
-// report tells of the value at a path, as an error if sure.
+// report adds an error or a warning about the value at a path.
 func (c *checker) report(isError bool, path []string, text string) {
 	c.reportAt(isError, c.places.At(path), path, text)
 }

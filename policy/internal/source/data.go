@@ -142,7 +142,7 @@ func repeated(key string) string {
 	return fmt.Sprintf("the key %q is given twice, and the first would be lost", key)
 }
 
-// checkYAML finds what OPA would drop in silence, or choke on.
+// checkYAML finds what OPA would silently drop, or fail on.
 func checkYAML(text []byte) *diag.Finding {
 	root, mistake := textfile.YAML(text)
 	switch {

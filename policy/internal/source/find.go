@@ -13,8 +13,8 @@ import (
 	"aggfw/policy/internal/diag"
 )
 
-// isIgnored reports whether an entry of a folder is passed over: editors' locks
-// and backups, .git, and the ..data folders behind a Kubernetes volume's links.
+// isIgnored reports whether an entry of a folder is skipped: editors' locks and backups,
+// .git, and the ..data folders behind a Kubernetes volume's links.
 func isIgnored(name string) bool {
 	return strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || strings.HasSuffix(name, "~")
 }

@@ -48,8 +48,8 @@ type Set struct {
 	// Texts are what the set was parsed from, and DataFiles are those in Data.
 	Texts, DataFiles []File
 	Warnings         []diag.Finding
-	// WarnOnlySections are the sections of the data whose slips are only warnings, because
-	// their policies were written before they had a schema.
+	// WarnOnlySections are the sections of the data whose mistakes are only warnings,
+	// because their policies were written before they had a schema.
 	WarnOnlySections []string
 
 	places *Places

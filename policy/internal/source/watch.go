@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// quietPeriod is how long the files must rest, so that a save or a checkout is
-	// read whole. Files that never rest are read after patience.
+	// quietPeriod is how long the files must stay unchanged, so that a save or a checkout is
+	// read whole. Files that keep changing are read after maxDelay.
 	quietPeriod = 200 * time.Millisecond
 	maxDelay    = 5 * time.Second
 	// maxLinks is the kernel's limit for one path.
@@ -31,8 +31,9 @@ func Watch(ctx context.Context, paths []string, changed func()) error {
 	}
 	go func() {
 		for w.wait(ctx) {
-			// A watch sticks to its inode, so after a rename it is in the wrong
-			// place. Whatever happens between two sets of them, changed comes later.
+			// An inotify watch follows its inode, so after a rename it is in the wrong place and
+			// all are made anew. A change in between is not lost, as changed is called
+			// afterwards.
 			w, _ = newWatch(paths) // a nil watch polls
 			changed()
 		}
@@ -63,7 +64,7 @@ func newWatch(paths []string) (*watch, error) {
 		// Read stops at the same mistake, so only a change up to there can help.
 		_ = f.root(path)
 		if target := w.follow(path); loadable(path) {
-			w.add(target) // a file that is mounted by itself tells no folder
+			w.add(target) // a bind-mounted file sends no event to its folder
 		}
 	}
 	if w.err != nil {
@@ -110,7 +111,8 @@ func (w *watch) follow(path string) string {
 	return at
 }
 
-// add passes over what is missing or closed: its parent tells when that changes.
+// add skips a path that is missing or unreadable: the watch on its parent reports when
+// that changes.
 func (w *watch) add(path string) {
 	if w.watched[path] {
 		return

@@ -9,13 +9,14 @@ import (
 	"aggfw/policy/internal/field"
 )
 
-// A Fact is something that ties the fields of an input together.
+// A Fact is a constraint between the fields of an input.
 type Fact struct {
-	// It applies when all of About matter, and then Brings matter too.
+	// It applies when the search involves all the fields in AppliesTo. The search must then
+	// give values to those in AlsoNeeds too.
 	AppliesTo, AlsoNeeds field.Set
 	// Holds is called with values for those fields.
 	Holds func(*Input) bool
-	// Text says it to a policy's author.
+	// Text explains it to a policy's author.
 	Text string
 }
 

@@ -11,8 +11,8 @@ import (
 	"aggfw/policy/internal/rules"
 )
 
-// A search gives values to fields one at a time, and goes back as soon as a fact or
-// a condition whose fields all have theirs is false.
+// A search gives values to fields one at a time, and backtracks as soon as a fact or a
+// condition is false. Each is checked once all its fields have values.
 type search struct {
 	*Finder
 	pkg        *rules.Package
@@ -73,8 +73,8 @@ func (s *search) valuesOf(f field.Field) []*ast.Term {
 	return found
 }
 
-// applicableFacts returns the facts that bear on some fields, and those fields with all
-// that the facts bring in.
+// applicableFacts returns the facts that apply to some fields, and those fields together
+// with all that the facts also need.
 func applicableFacts(all []Fact, fields field.Set) ([]Fact, field.Set) {
 	for {
 		var facts []Fact
@@ -95,8 +95,8 @@ func first(fields field.Set) field.Field {
 	return f
 }
 
-// connectedFields returns the fields that facts and conditions tie to one. Each such group is
-// searched alone, so that a dead end in one does not multiply the others' work.
+// connectedFields returns the fields that facts and conditions connect with f. Each such
+// group is searched alone, so that a dead end in one does not multiply the others' work.
 func (s *search) connectedFields(f field.Field) field.Set {
 	ties := make([]field.Set, 0, len(s.facts)+len(s.conditions))
 	for _, fact := range s.facts {

@@ -41,9 +41,9 @@ func (in *Input) closes() bool {
 	return slices.ContainsFunc(in.List(field.Flags), func(flag string) bool { return flag == "fin" || flag == "rst" })
 }
 
-// Inspected returns the fact that a segment is in the handshake, or is queued for
-// one of these kinds. It counts only the options that the rule itself asks for: that
-// another may happen to share their segment is no help to it.
+// Inspected returns the fact that a segment is in the handshake, or is queued for one of
+// these kinds. It counts only the options that the rule itself asks for: a rule cannot
+// rely on some other option being in the same segment.
 func Inspected(pkg *rules.Package, kinds []uint8, catalog *tcpopt.Catalog) Fact {
 	var names []string
 	nameOf := map[uint8]string{}

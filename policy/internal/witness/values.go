@@ -24,7 +24,8 @@ const (
 	maxElements = 9
 )
 
-// fewValuesDecide reports whether values can return enough for a use.
+// fewValuesDecide reports whether the candidates from the function values cover every
+// outcome of a use.
 func fewValuesDecide(u analysis.Use) bool {
 	switch u.Kind {
 	case analysis.Mocked:
@@ -45,8 +46,8 @@ func fewValuesDecide(u analysis.Use) bool {
 	}
 }
 
-// sameFieldOfEachEnd returns the fields that share their values with one. Those of source must,
-// since they are also the client's or the server's.
+// sameFieldOfEachEnd returns the fields that must be tried with the same values as f,
+// because the source and the destination are also the client and the server.
 func sameFieldOfEachEnd(f field.Field) field.Set {
 	for _, set := range []field.Set{field.Addresses, field.Ports, field.Ifaces, field.BridgePorts} {
 		if set.Has(f) {
