@@ -22,8 +22,8 @@ type Description struct {
 	SetDefaults func(*tcpopt.Codes)
 	// CodePoints says which options are its own.
 	CodePoints func(*tcpopt.Codes) []tcpopt.Assignment
-	// OutlastsHandshake reports whether a connection that uses it has to be
-	// followed afterwards, and so takes one of the places for that.
+	// OutlastsHandshake reports whether a connection that uses it has to be followed
+	// afterwards, and so counts against state.connections.
 	OutlastsHandshake func(*tcpopt.Codes) bool
 	// SeveralOptions says that the code points of Feature are different options,
 	// so that one is no duplicate of another.
@@ -47,9 +47,9 @@ const (
 // TCP data cannot: another copy of it may be cut into other segments.
 func (a Area) Editable() bool { return a != InData }
 
-// A State is what a scheme remembers of one connection. It lies in the state
-// table, so it holds no pointer, and its zero value stands for a connection that
-// does not use the scheme. Only Record changes it.
+// A State is what a scheme remembers of one connection. It is stored in the state table,
+// so it holds no pointer, and its zero value stands for a connection that does not use the
+// scheme. Only Record changes it.
 type State interface {
 	// Check judges one option that has the scheme's Feature and a possible length.
 	Check(seg *Segment, conn Connection, o *tcpopt.Option, area Area) Check
@@ -61,7 +61,7 @@ type State interface {
 	Record(seg *Segment, conn Connection, sent Forwarded) Follower
 	// Needs says what the scheme needs of the rest of the connection.
 	Needs(conn Connection) Needs
-	// Loss says what it costs that a capture holds only so many bytes of the
+	// Loss says which options are lost if a capture holds only so many bytes of the
 	// segment's data.
 	Loss(seg *Segment, captured int) Loss
 }
@@ -69,15 +69,15 @@ type State interface {
 // A Check is a scheme's judgement of one of its own options.
 type Check struct {
 	Anomalies tcpopt.Anomalies
-	// Faults are those of Anomalies whose repair is to remove the option.
+	// Faults are those of Anomalies that are repaired by removing the option.
 	Faults tcpopt.Anomalies
 	// Ignored says that no receiver would act on the option.
 	Ignored bool
 	// Reject, unless it is empty, is why the connection cannot go on.
 	Reject string
 
-	// Bits are the options that it stands for, and BitFaults has the anomaly, if
-	// there is one, of those among them that are in BadBits.
+	// Bits are the bits that are set in an Aggregated Option. BadBits are those that may not
+	// be used, and BitFaults is their anomaly.
 	Bits, BadBits aggopt.Bits
 	BitFaults     tcpopt.Anomalies
 	// DropEmptyBlocks asks for a repair that keeps every bit.
@@ -96,14 +96,14 @@ type Found struct {
 	// Hold, unless it is empty, is why the segment cannot be judged yet.
 	Hold string
 
-	// Length is set when Lists[0] extends the header. LengthUnknown says that the
-	// header may be extended, by nobody knows how much.
+	// Length is set when Lists[0] extends the header. LengthUnknown says that the header may
+	// be extended by an unknown amount.
 	Length        LengthOption
 	LengthUnknown bool
 
-	// Upgrade says that a handshake segment asks for, or agrees to, a structure in
-	// the connection's data. With Implicit it does so by that structure alone,
-	// which policy is shown as an option that has no kind.
+	// Upgrade says that a handshake segment offers or accepts options in the connection's
+	// data, as Inner Space's SYN-U does. With Implicit no header option says so, only the
+	// data's layout, which policy is shown as an option that has no kind.
 	Upgrade, Implicit bool
 	// Implied has the features that the SYN offered without naming them.
 	Implied tcpopt.Set
@@ -143,24 +143,24 @@ const (
 	EarlySegments Needs = 1 << iota
 	// AllSegments has every segment queued.
 	AllSegments
-	// Flagged has the kernel say of each that its connection is followed, which
-	// is all that a gateway knows after a restart.
+	// Flagged has the kernel flag each queued segment as part of a followed connection.
+	// After a restart that flag is all that a gateway knows of it.
 	Flagged
 	// NoEviction keeps the flow in a full table.
 	NoEviction
-	// LongTimeout keeps it through a long silence.
+	// LongTimeout keeps it for state.connection_timeout without traffic.
 	LongTimeout
 )
 
 // Has reports whether need is among n.
 func (n Needs) Has(need Needs) bool { return n&need != 0 }
 
-// A Loss is what a capture's snap length has taken.
+// A Loss says which options a capture's snap length has cut off.
 type Loss uint8
 
 // The losses, from the least to the worst.
 const (
 	NoOptions      Loss = iota
 	SegmentOptions      // some options of this segment
-	LaterOptions        // those, and the means to find any later ones
+	LaterOptions        // those, and all later ones, which can no longer be found
 )

@@ -41,7 +41,8 @@ type Connection struct {
 	SYNSeen, Settled bool
 	// Upgraded says that a handshake segment was found to be an Upgrade.
 	Upgraded bool
-	// Flagged says that the kernel still holds a need of that name.
+	// Flagged says that the kernel flags its segments, because a scheme's Needs once had
+	// Flagged.
 	Flagged bool
 	// Reset says that the gateway has reset it.
 	Reset bool

@@ -118,9 +118,9 @@ func (m *Matcher) hasOption(id tcpopt.ID, byName bool) bool {
 	return false
 }
 
-// A matchState gathers what is known of one segment, flow or host. It takes options
-// and actions together: with mptcp and strip, it is MPTCP that must have been
-// stripped. What stops a segment happens to all of its options.
+// A matchState collects what is known of one segment, flow or host. It takes options and
+// actions together: with mptcp and strip, it is MPTCP that must have been stripped. A drop
+// or a reject of the segment counts for all of its options.
 type matchState struct {
 	*Matcher
 	byName, found bool

@@ -1,5 +1,5 @@
-// Package hosts tells who uses which options and fingerprints, and what was done
-// to them. Each worker, and replay, fills a bounded Table, and List joins them.
+// Package hosts tells who uses which options and fingerprints, and what was done to them.
+// Each worker, and replay, fills a bounded Table, and Collect merges them.
 package hosts
 
 import (
@@ -14,7 +14,7 @@ import (
 )
 
 // The bounds on what is kept of one host. Beyond them, the rarest fingerprint or
-// explanation gives way to a new one.
+// explanation is replaced by a new one.
 const (
 	maxFingerprints = 12
 	maxExplanations = 16
@@ -111,7 +111,7 @@ type entry struct {
 	firstExplanations [2]counted[engine.Explanation]
 }
 
-// A lruList holds entries in the order in which they last sent.
+// An lruList holds entries in the order in which they last sent.
 type lruList struct {
 	oldest, newest *entry
 	len            int
@@ -140,17 +140,17 @@ func (q *lruList) push(e *entry) {
 	q.newest = e
 }
 
-// A Table holds the hosts that have sent segments. When it is full, a new one
-// takes the place of a host that has sent only once, so a flood from forged
-// addresses does not push out the regular ones.
+// A Table holds the hosts that have sent segments. When it is full, a new one takes the
+// place of a host that has sent only once, so a flood from forged addresses does not evict
+// those that keep sending.
 type Table struct {
-	// mu is the table's one writer's, but for the moments in which List copies.
+	// mu is contended only while Collect copies records, as a table has one writer.
 	mu                  sync.Mutex
 	limit               int
 	byAddr              map[netip.Addr]*entry
 	entries, spare      []*entry
 	seenOnce, seenAgain lruList
-	// maxSeenOnce is how many it takes before it forgets one, however much room is left.
+	// maxSeenOnce bounds the hosts that have sent only once, however much room is left.
 	maxSeenOnce int
 	forgotten   uint64
 
@@ -166,7 +166,7 @@ func NewTable(limit int) *Table {
 // The bounds of a gateway's tables.
 const (
 	hostsPerWorker = 4096
-	// The workers share maxNewcomers, as they share the hosts that connect once.
+	// maxSeenOnce is divided among the workers, as the hosts that connect once are.
 	maxSeenOnce, minSeenOncePerWorker = 8192, 256
 )
 
@@ -258,7 +258,8 @@ func (t *Table) touch(addr netip.Addr, now int64) *record {
 		t.seenOnce.remove(e)
 	}
 	e.seenAgain, e.first, e.last = true, min(e.first, now), max(e.last, now)
-	// A quarter of the table is left to newcomers, to give them time to send again.
+	// A quarter of the table is reserved for hosts that were seen once, to give them time to
+	// send again.
 	if t.seenAgain.push(e); t.seenAgain.len > t.limit*3/4 {
 		oldest := t.seenAgain.oldest
 		t.seenAgain.remove(oldest)

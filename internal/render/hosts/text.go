@@ -57,7 +57,7 @@ func (h *Host) write(text *strings.Builder) {
 		line("  fingerprints")
 	}
 	for _, f := range h.Fingerprints {
-		// As far in as the list in data.yaml, so that a whole line can be pasted.
+		// Indented like the list in data.yaml, so that a whole line can be pasted.
 		line("      - %s  # %s", f.Fingerprint, plural(f.Count, "SYN"))
 	}
 	if h.Incomplete {

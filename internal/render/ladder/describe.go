@@ -14,7 +14,7 @@ import (
 //	sack_permitted[1.0]  unknown[3.5]  mptcp[extended]  mptcp[inner]
 func Describe(o *tcpopt.Option) string { return DescribeID(o.ID()) }
 
-// DescribeID is Describe for an option that has outlived its packet.
+// DescribeID is Describe for an option whose packet is no longer at hand.
 func DescribeID(id tcpopt.ID) string {
 	text := id.Feature.String()
 	switch {

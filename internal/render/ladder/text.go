@@ -9,9 +9,9 @@ import (
 	"golang.org/x/text/width"
 )
 
-// Safe returns text from a policy or a capture as one line that cannot steer a
-// terminal. Control characters, bidirectional overrides, other invisible
-// characters and bytes that are not UTF-8 are spelt out as Go escapes.
+// Safe returns text from a policy or a capture as one line that cannot control a terminal.
+// Control characters, bidirectional overrides, other invisible characters and bytes that
+// are not UTF-8 are spelt out as Go escapes.
 func Safe(text string) string {
 	if plainASCII(text) || !strings.ContainsFunc(text, needsEscape) {
 		return text

@@ -8,9 +8,9 @@ import (
 	"unicode/utf8"
 )
 
-// Escape spells out the characters that JSON lets stand but a terminal obeys,
-// such as CSI and the bidirectional overrides. The result decodes as before, and
-// may be the same slice.
+// Escape escapes the characters that JSON allows unescaped but a terminal acts on, such as
+// CSI and the bidirectional overrides. The result decodes as before, and may be the same
+// slice.
 func Escape(json []byte) []byte {
 	if !slices.ContainsFunc(json, func(b byte) bool { return b > '~' }) {
 		return json

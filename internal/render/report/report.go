@@ -29,8 +29,8 @@ type Segment struct {
 	// Cause and Reason explain a verdict other than accept.
 	Cause  string `json:"cause,omitempty"`
 	Reason string `json:"reason,omitempty"`
-	// Rule is the file and the line of the rule that gave Reason, and LogRules has
-	// those of Logs. So it is with an option.
+	// Rule is the file and the line of the rule that gave Reason, and LogRules has those of
+	// Logs. An Option has the same two fields.
 	Rule     string   `json:"rule,omitempty"`
 	Logs     []string `json:"logs,omitempty"`
 	LogRules []string `json:"log_rules,omitempty"`

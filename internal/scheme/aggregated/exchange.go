@@ -7,7 +7,7 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// An exchange that has taken more than either of these never ends.
+// An exchange that exceeds either of these is given up as unfinished.
 const (
 	MaxSignals = 64
 	MaxAge     = 30 * time.Second
@@ -76,8 +76,8 @@ func (x *Exchange) Begin(role Role, expected bool) {
 	}
 }
 
-// Withdraw notes a copy of the SYN with no offer left to expand. The client may
-// get either answer, so it need no longer speak to the gateway, but still may.
+// Withdraw notes a copy of the SYN with no offer left to expand. The client may get either
+// answer, so a signal from it is no longer required, though still allowed.
 func (x *Exchange) Withdraw() {
 	if x.Role == Responder && x.stage == awaited {
 		x.stage = idle

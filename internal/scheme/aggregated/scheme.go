@@ -59,10 +59,10 @@ func (s *State) Check(seg *scheme.Segment, conn scheme.Connection, o *tcpopt.Opt
 	case seg.Phase == tcpopt.PhaseSYNACK && s.wasSent(o.Body()):
 		check = ignored(tcpopt.AggReflected)
 		if seg.Responses[tcpopt.AggReflected] != scheme.Report {
-			if bits&^s.Bits == 0 { // either guess could leave the ends in disagreement
+			if bits&^s.Bits == 0 { // it may be either, and a wrong guess would make the two ends disagree
 				check.Reject = "it reflects one copy of the SYN or answers another"
 			}
-			return check // read as an answer, its bits would bear the wrong names
+			return check // a SYN-ACK numbers its groups differently, so the bits would be misread
 		}
 	case errors.Is(err, aggopt.ErrReservedGroup):
 		check.Anomalies = tcpopt.AggReserved.Set()
@@ -94,7 +94,7 @@ func (s *State) checkAfterHandshake(seg *scheme.Segment, conn scheme.Connection,
 	return check
 }
 
-// ignored is the check of an option that a receiver would pass over.
+// ignored is the check of an option that a receiver would ignore.
 func ignored(a tcpopt.Anomaly) scheme.Check {
 	return scheme.Check{Anomalies: a.Set(), Faults: a.Set(), Ignored: true}
 }
@@ -130,5 +130,5 @@ func (s *State) Needs(scheme.Connection) scheme.Needs {
 	return 0
 }
 
-// Loss finds none, since the option is in the header.
+// Loss is always NoOptions, since the option is in the header.
 func (*State) Loss(*scheme.Segment, int) scheme.Loss { return scheme.NoOptions }

@@ -16,8 +16,8 @@ type State struct {
 	Expanded, Aggregated aggopt.Bits
 	// Exchange follows revision 00.
 	Exchange Exchange
-	// Blocks has the Aggregated Options that the server was sent, each as a count
-	// and its blocks. Copies of a SYN can differ: this keeps two and the latest.
+	// Blocks has the Aggregated Options that the server was sent, each as a count and its
+	// blocks. Copies of a SYN can differ, so this keeps the first two and the latest.
 	Blocks [3][1 + aggopt.MaxBlocks]byte
 	// BitsAlone says that the gateway left out the plain forms of Aggregated.
 	BitsAlone bool

@@ -13,8 +13,8 @@ import (
 const (
 	// MaxOptions is the most inner options behind one InSpace option.
 	MaxOptions = 8 << 10
-	// softLimit is how much may await an acknowledgement before new InSpace
-	// options are held back, and limit what one segment may stretch that to.
+	// softLimit is how much may await an acknowledgement before new InSpace options are held
+	// back, and hardLimit is the most that one segment may raise that to.
 	softLimit = 16 << 10
 	hardLimit = 32 << 10
 
@@ -59,15 +59,15 @@ type Stream struct {
 type scanState struct {
 	next       int64   // the position of the next byte that is not payload
 	frames     []frame // those not yet acknowledged in full
-	frameBytes []byte  // their bytes, payload apart, end to end
+	frameBytes []byte  // their bytes without the payloads, concatenated
 
 	incomplete bool // the last frame is incomplete
 	reported   int  // how far into that frame the options have been reported
 	padding    bool // its option list has ended, with an EOL
 
-	ackedBeyondNext bool // the receiver claims to have got beyond next
+	ackedBeyondNext bool // the receiver has acknowledged bytes beyond next
 
-	requests, refused uint32 // requests to switch off: made, and of the peer's turned down
+	requests, refused uint32 // requests to switch off: made by this side, and the peer's that it refused
 	switchedOff       bool
 }
 
@@ -113,9 +113,9 @@ func (s *Stream) Ack(ack uint32) {
 	s.before = s.scanState
 }
 
-// Scan takes in a segment's data and calls found with each inner option that it
-// completes. peer is the other direction. If the segment is then not forwarded,
-// call Undo. An error leaves the stream as it was, but ErrLost is for good.
+// Scan takes in a segment's data and calls found with each inner option that it completes.
+// peer is the other direction. If the segment is then not forwarded, call Undo. An error
+// leaves the stream as it was, but ErrLost is permanent.
 func (s *Stream) Scan(seq uint32, data []byte, peer *Stream, found func(option []byte)) error {
 	s.before = s.scanState
 	from := s.position(seq)
@@ -147,7 +147,7 @@ func (s *Stream) Scan(seq uint32, data []byte, peer *Stream, found func(option [
 // Undo takes back the latest Scan.
 func (s *Stream) Undo() {
 	s.scanState = s.before
-	if s.incomplete { // take has grown this frame in place
+	if s.incomplete { // consume has grown this frame in place
 		earlier := 0
 		for _, f := range s.frames[:len(s.frames)-1] {
 			earlier += int(f.len)
@@ -222,13 +222,13 @@ func (s *Stream) consume(data []byte, peer *Stream, found func([]byte)) error {
 	return nil
 }
 
-// A frameSizes holds the sizes, in bytes, of a frame's parts.
+// frameSizes are the sizes, in bytes, of a frame's parts.
 type frameSizes struct {
 	header, options int
 	payload         int64
 }
 
-// parseFrameSizes reads as much of a frame's shape as its first bytes tell.
+// parseFrameSizes reads as many of a frame's sizes as its first bytes tell.
 func parseFrameSizes(b []byte) (frameSizes, error) {
 	switch {
 	case len(b) < word:
@@ -271,8 +271,8 @@ func (s *Stream) report(options []byte, complete bool, peer *Stream, found func(
 	return nil
 }
 
-// switchMode follows appendix A.1. A confirmation that answers nothing counts
-// for nothing, as the receiver would go on reading InSpace options after it.
+// switchMode follows appendix A.1. A confirmation with no request before it is ignored, as
+// the receiver would go on reading InSpace options after it.
 func (s *Stream) switchMode(raw []byte, peer *Stream) {
 	if !s.modeSwitch.Matches(raw) || len(raw) != s.modeSwitch.Len(1) {
 		return

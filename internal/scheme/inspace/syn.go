@@ -33,7 +33,7 @@ type Magic struct {
 	B uint16
 }
 
-// An SYNLayout is the structure of a SYN-U or SYN/ACK-U.
+// A SYNLayout is the structure of a SYN-U or SYN/ACK-U.
 type SYNLayout struct {
 	Prefix, Suffix []byte
 	// Tail is the payload, if it ends the data.
@@ -81,7 +81,7 @@ func (m Magic) ParseSYN(data []byte) (SYNLayout, bool) {
 type Outline struct {
 	// InnerData is the length of that data, and Tail that of the payload at its end.
 	InnerData, Tail uint16
-	// InnerLead is the Lead of its Opening.
+	// InnerLead is the Lead of its SYNLayout.
 	InnerLead uint16
 	// First has the first word of the tail, or as much as there is.
 	First [word]byte

@@ -58,8 +58,8 @@ func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.
 	return conn.Follower
 }
 
-// Loss returns the worst that it costs any scheme that a capture holds only so
-// many bytes of a segment's data.
+// Loss returns the worst loss of any scheme if a capture holds only so many bytes of a
+// segment's data.
 func (s *State) Loss(seg *scheme.Segment, captured int) (worst scheme.Loss) {
 	for _, row := range Table {
 		worst = max(worst, row.State(s).Loss(seg, captured))

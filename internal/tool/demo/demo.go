@@ -95,7 +95,7 @@ func (r *runner) loadPolicy() (*policy.Policy, string, error) {
 		return p, "The gateway runs your policy.\n", nil
 	}
 	const name = "guests.rego"
-	source, _ := policies.ReadFile(name) // builtIn reports the error
+	source, _ := policies.ReadFile(name) // builtInPolicy reports the error
 	text := "The gateway's whole policy is:\n\n"
 	for line := range strings.Lines(strings.ReplaceAll(string(source), "\t", "    ")) {
 		if line != "\n" {

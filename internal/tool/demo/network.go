@@ -26,7 +26,7 @@ type network struct {
 	recorder recorder
 	gateways errgroup.Group
 	stop     context.CancelFunc
-	// resends is for a kernel that takes no edits.
+	// resends is for a kernel that discards edited packets: see resend.
 	resends bool
 }
 
@@ -70,11 +70,13 @@ func (n *network) close() error {
 func (n *network) clientAddr() netip.Addr { return n.Client.Addr(lab.IPv4) }
 func (n *network) serverAddr() netip.Addr { return n.Server.Addr(lab.IPv4) }
 
-// A connectionError is what became of a connection, as against a fault of the network.
+// A connectionError is a connection's failure, which is a result to show. Any other error
+// is a fault of the demo.
 type connectionError struct{ error }
 
 var (
-	// errDropped saves the seconds that retransmissions would take.
+	// errDropped ends an attempt at its first dropped segment, without waiting for
+	// retransmissions.
 	errDropped = errors.New("a segment was dropped, and the demo stopped there")
 	errStalled = errors.New("it did not finish in " + attemptTimeout.String())
 )
@@ -82,12 +84,12 @@ var (
 // A recording is all that was seen of one attempt to connect.
 type recording struct {
 	traces []trace
-	// outcome tells what the two ends made of it.
+	// outcome says in words how it went for the two ends.
 	outcome string
 }
 
-// An attempt makes a connection and uses it, until ctx ends at the latest. It
-// leaves its sockets to cleanup, so that their resets stay out of the picture.
+// An attempt makes a connection and uses it, until ctx ends at the latest. It leaves its
+// sockets to cleanup, so that their resets are not in the diagram.
 type attempt func(ctx context.Context, cleanup func(func())) (outcome string, err error)
 
 // record runs an attempt. After a connectionError the recording is still good.

@@ -121,8 +121,9 @@ type trace struct {
 	segmentID
 }
 
-// traces joins the segments tapped since start. One that continues no other was
-// sent by an end, or else by the gateway before its link.
+// traces joins the segments tapped since start. A segment that was not seen on the
+// previous link starts a trace: it was sent by an end, or by the gateway just before its
+// link.
 func (r *recorder) traces() []trace {
 	var all []trace
 	for _, s := range r.tappedSegments() {

@@ -16,8 +16,8 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// What a listener saw travels on the very connection that it saw it on, so that
-// no NAT can confuse two trials:
+// A listener reports the options that it saw over the same connection, so that NAT cannot
+// mix up two trials:
 //
 //	listener  aggfw-probe 1 revision=01 magic=b7e15a9d6c3e
 //	prober    ?
@@ -31,8 +31,8 @@ const (
 
 var errNoGreeting = errors.New("the listener's greeting did not come")
 
-// greeting names the settings in which two ends cannot differ without the
-// results misleading.
+// greeting names the settings that must be the same at both ends, or the results would be
+// wrong.
 func greeting(c *tcpopt.Catalog) string {
 	return fmt.Sprintf("%s1 revision=%v magic=%08x%04x", greetingStart, c.Aggregated.Revision, c.MagicA, c.MagicB)
 }
@@ -43,7 +43,7 @@ type listenerView struct {
 	Sent     []Entry `json:"sent"`
 }
 
-// An Entry is one option, as a listener tells of it.
+// An Entry is one option, as a listener reports it.
 type Entry struct {
 	Name string `json:"name"`
 	Form string `json:"form"`
@@ -58,7 +58,7 @@ func entryOf(o peer.Option) Entry {
 	return Entry{o.Feature.String(), o.Form.String(), hex.EncodeToString(o.Raw)}
 }
 
-// optionsOf reads what a listener has told, and trusts none of it.
+// optionsOf parses a listener's report, which is untrusted input.
 func optionsOf(entries []Entry) (options []peer.Option) {
 	for _, e := range entries {
 		var o peer.Option
@@ -93,7 +93,8 @@ func (c conversation) readGreeting(timeout time.Duration) (line string, ok bool)
 	return strings.TrimSuffix(line, "\n"), err == nil && strings.HasPrefix(line, greetingStart)
 }
 
-// requestView sends the question with some options, and returns the listener's account.
+// requestView sends the request with some options, and returns the handshake as the
+// listener saw it.
 func (c conversation) requestView(with []peer.Option, timeout time.Duration) (*peer.Handshake, error) {
 	if err := errors.Join(c.conn.SetDeadline(time.Now().Add(timeout)), c.conn.Attach(with...)); err != nil {
 		return nil, err

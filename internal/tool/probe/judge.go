@@ -11,10 +11,10 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// Every TCP knows these, so an answer that equals the offer is an answer.
+// Every TCP implements these, so an answer that equals the offer is no reflection.
 const knownEverywhere tcpopt.Set = 1<<tcpopt.MSS | 1<<tcpopt.WindowScale | 1<<tcpopt.SACKPermitted | 1<<tcpopt.Timestamps
 
-// No true answer to these equals its offer.
+// A real answer to these always differs from the offer, so an equal one is a reflection.
 const answerDiffers tcpopt.Set = 1<<tcpopt.Unknown | 1<<tcpopt.Aggregated | 1<<tcpopt.MPTCP | 1<<tcpopt.FastOpen
 
 func judgeAll(all []trial, seen []observation, listener bool) []Result {
@@ -72,7 +72,7 @@ func (o *observation) judgeExtended(t *trial) (Outcome, string) {
 	return Agreed, "it arrived in the extended area"
 }
 
-// answers reports whether the options of a SYN-ACK take up the trial's offer.
+// answers reports whether the options of a SYN-ACK accept the trial's offer.
 func (o *observation) answers(t *trial, synAck []peer.Option) bool {
 	return slices.ContainsFunc(synAck, func(a peer.Option) bool {
 		if t.feature == tcpopt.Aggregated {
@@ -133,7 +133,7 @@ func describeChange(f tcpopt.Feature, sent, received []peer.Option, direction st
 }
 
 func valueOf(o peer.Option) (uint32, bool) {
-	// A listener's account may hold anything.
+	// A listener's report may hold anything.
 	if len(o.Raw) != 4 && (len(o.Raw) != 3 || o.Feature != tcpopt.WindowScale) {
 		return 0, false
 	}

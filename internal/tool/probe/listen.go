@@ -125,8 +125,7 @@ func (l *Listener) Serve(ctx context.Context, visited func(Visit)) error {
 	return nil
 }
 
-// answer holds the listener's end of a conversation. A failure is the prober's
-// to report.
+// answer runs the listener's end of a conversation. A failure is the prober's to report.
 func (l *Listener) answer(c *peer.Conn) Visit {
 	err := c.SetDeadline(time.Now().Add(connectionTimeout))
 	if err == nil {

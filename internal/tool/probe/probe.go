@@ -34,7 +34,7 @@ type Prober struct {
 // An observation is all that was learnt from one trial.
 type observation struct {
 	peer.Handshake
-	// err is why there was no handshake, and stalled why one carried no data.
+	// err is why there was no handshake, and dataErr why one carried no data.
 	err, dataErr error
 	// atListener is the listener's side of it, or nil.
 	atListener *peer.Handshake
@@ -68,13 +68,14 @@ func (p *Prober) Run(ctx context.Context) (*Report, error) {
 
 func (p *Prober) config(t *trial) peer.Config {
 	cfg := t.config
-	// A retransmission has to ask the same question.
+	// A retransmitted SYN must carry the same options.
 	cfg.Catalog, cfg.Known, cfg.RTO, cfg.Retries = p.Catalog, true, p.Timeout/timeoutParts, retries
 	return cfg
 }
 
-// firstTrial makes the first trial. That is the one connection that any server sees
-// completed, to hear whether a listener speaks. Nothing else is sent a byte.
+// firstTrial makes the first trial. It completes the handshake, to see whether a listener
+// sends its greeting. A server that is no listener gets no data, and no other completed
+// connection.
 func (p *Prober) firstTrial(ctx context.Context) (o observation, listener bool, err error) {
 	t := &trials(p.Catalog, false)[0]
 	c, err := peer.Dial(ctx, p.Target, p.config(t))

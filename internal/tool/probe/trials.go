@@ -48,8 +48,8 @@ func samples(catalog *tcpopt.Catalog) []sample {
 	return all
 }
 
-// unknownOption returns an experimental option that nobody implements, so that whoever
-// answers it copies what it does not know.
+// unknownOption returns an experimental option that nobody implements, so a server that
+// answers with it must be reflecting unknown options.
 func unknownOption(catalog *tcpopt.Catalog) []byte {
 	raw := []byte{tcpopt.KindExperiment2, 6, 0xA6, 0x6F, 'h', 'i'}
 	for range 256 {
@@ -111,7 +111,7 @@ func trials(catalog *tcpopt.Catalog, listener bool) []trial {
 	return all
 }
 
-// offerBytes returns the bytes that put the trial's question in the SYN.
+// offerBytes returns the option of the SYN that carries the trial's offer.
 func (t *trial) offerBytes(sent []peer.Option) []byte {
 	f := t.feature
 	if t.form == tcpopt.Bit {

@@ -6,18 +6,20 @@ import "time"
 const maxReordering = 10 * time.Second
 
 // A clock is the capture's own, except that it never goes back. Frames of several
-// interfaces are often a little out of order, and then it waits. Where captures
-// were joined end to end it can be years, and then it goes on from where it was.
+// interfaces are often a little out of order, and then the clock stands still. Where
+// captures were joined end to end, time can go back by years, and then the clock continues
+// from where it was.
 type clock struct {
 	now time.Time
-	// offset is how far it is from the capture, and former how far it was before
+	// offset is added to the capture's timestamps, and previousOffset is what it was before
 	// the latest step back.
 	offset, previousOffset time.Duration
 }
 
 func (c *clock) at(captured time.Time) time.Time {
-	// The step back may have been one frame with no timestamp, or an interface
-	// whose clock was never set. The way forward again is no time passing.
+	// The step back may have been one frame with no timestamp, or an interface whose clock
+	// was never set. If the timestamps then jump forward again, no time has passed, so
+	// restore the offset.
 	if captured.Add(c.offset).Sub(c.now) > maxReordering && c.now.Sub(captured.Add(c.previousOffset)) <= maxReordering {
 		c.offset = c.previousOffset
 	}

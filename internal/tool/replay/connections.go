@@ -15,15 +15,16 @@ import (
 // A connection is what replay has to know of one beyond what the engine does.
 type connection struct {
 	client, server netip.AddrPort
-	// frame is its first that was judged, and isn the client's first number.
+	// frame is the number of its first judged frame, and isn the client's initial sequence
+	// number.
 	frame   int
 	isn     uint32
 	network uint64
 	// ifaces are the capture's interfaces on the client's and the server's side.
 	ifaces [2]string
 
-	// schemes says where options lie beyond the Data Offset, and lost that the snap
-	// length has taken the means to find them.
+	// schemes says where options lie beyond the Data Offset, and optionsLost that the snap
+	// length has cut off what is needed to find any more of them.
 	schemes     schemes.State
 	optionsLost bool
 

@@ -26,7 +26,7 @@ type seenPacket struct {
 	cachedVerdict
 	frame               int
 	time                time.Time
-	points              [maxPoints]uint64 // of which seen are in use
+	points              [maxPoints]uint64 // of which numPoints are in use
 	network             uint64
 	contentHash         uint64
 	checksum            [2]byte
@@ -37,8 +37,8 @@ type seenPacket struct {
 // that a router forwards, from a retransmission.
 type duplicates struct {
 	boundedMap[*seenPacket]
-	key uint64 // of the packet in hand
-	// The packets of each generation of recent live in a store, which is reused.
+	key uint64 // of the packet that find was last called with
+	// Each generation of the map has a packetStore for its packets, which is reused.
 	store, olderStore packetStore
 }
 
@@ -51,8 +51,8 @@ func (d *duplicates) init() {
 	d.boundedMap = newBoundedMap[*seenPacket](seenPacketsWeight, maxTransitTime)
 }
 
-// contentHash hashes what no router changes, and returns the checksum, which is
-// often finished only on the way.
+// contentHash hashes what no router changes, and returns the checksum apart, since
+// checksum offload often fills it in between two capture points.
 func contentHash(s *judgedSegment) (hash uint64, checksum [2]byte) {
 	tcp := s.Data[s.TCP:]
 	if len(tcp) < segment.HeaderLen {
@@ -80,7 +80,7 @@ func (d *duplicates) find(s *judgedSegment) (first *seenPacket, same bool) {
 		// Nothing routed it, so unless it was bridged this is another network.
 		isCopy = gap < minRepeatTime && same
 	default:
-		// Without its SYN flag or its bytes, too little says that it is a copy.
+		// It counts as a copy only with the same bytes, an IP identification or a SYN flag.
 		isCopy = gap < maxTransitTime && (same || s.ID() != 0 || seg.Flags.Has(segment.SYN))
 	}
 	if !isCopy {

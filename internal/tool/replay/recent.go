@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// A boundedMap is a bounded map from hashes. It keeps two generations, and forgets
-// the older when the newer has grown too heavy or too old.
+// A boundedMap is a bounded map from hashes. It keeps two generations, and forgets the
+// older when the newer has reached maxWeight or maxAge.
 type boundedMap[V any] struct {
 	maxWeight int
 	maxAge    time.Duration // 0 for none
@@ -28,7 +28,8 @@ func (m *boundedMap[V]) get(key uint64) V {
 	return m.older[key]
 }
 
-// rotateIfDue is due before each put. It reports whether a generation was forgotten.
+// rotateIfDue must be called before each put. It reports whether a generation was
+// forgotten.
 func (m *boundedMap[V]) rotateIfDue(now time.Time) bool {
 	if m.weight < m.maxWeight && (m.maxAge == 0 || now.Sub(m.newerSince) <= m.maxAge) {
 		return false

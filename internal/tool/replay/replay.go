@@ -62,7 +62,7 @@ type Options struct {
 // maxHosts bounds the list of hosts.
 const maxHosts = 64 << 10
 
-// errDone ends a replay that has what it came for.
+// errDone ends a replay early, once Options.Input has been printed.
 var errDone = errors.New("done")
 
 type replay struct {
@@ -87,10 +87,10 @@ type replay struct {
 	inputErr error
 }
 
-// Run replays a capture, and reports whether any connection is affected or, with
-// Against, changes. Having judged nothing is a finding too, since it must not pass
-// for a harmless policy. Whatever stops it, it tells of what it has read. A capture
-// that is cut off is no error.
+// Run replays a capture, and reports whether any connection is affected or, with Against,
+// changes. Having judged nothing is a finding too, since it must not pass for a harmless
+// policy. Even after an error it reports on what it has read. A capture that is cut off is
+// no error.
 func Run(ctx context.Context, in io.Reader, o Options) (found bool, err error) {
 	bar := &progress{terminal: o.Progress, size: o.Size}
 	defer bar.erase()

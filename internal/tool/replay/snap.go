@@ -6,9 +6,8 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// extensionCut reports whether the snap length took options that lie beyond the
-// Data Offset, or the means to find them. The zeros that stand in for them must
-// not be judged.
+// extensionCut reports whether the snap length cut off options beyond the Data Offset, or
+// what is needed to find them. The zeros that stand in for them must not be judged.
 func (s *judgedSegment) extensionCut(catalog *tcpopt.Catalog) bool {
 	seg, conn := &s.seg, s.conn
 	if !s.Cut() && !conn.optionsLost || seg.Packet() == nil || len(seg.Data()) == 0 {

@@ -8,8 +8,8 @@ import (
 
 var errInterrupted = errors.New("interrupted")
 
-// A captureReader reads the capture. A live one can keep a read waiting for hours, so
-// all that is known is told before each read, and none outlasts the context.
+// A captureReader reads the capture. A live one can keep a read waiting for hours, so the
+// output is flushed before each read, and a read is given up when the context ends.
 type captureReader struct {
 	ctx context.Context
 	in  io.Reader
@@ -19,7 +19,7 @@ type captureReader struct {
 	bar         *progress
 
 	buffer []byte
-	// stopped is why reading has ended, when the capture is not to blame.
+	// stopped is why reading has ended, if that was no fault of the capture.
 	stopped error
 }
 

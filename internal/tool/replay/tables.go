@@ -25,7 +25,7 @@ func plural(n int, noun string) string {
 	return fmt.Sprintf("%d %s", n, noun)
 }
 
-// summarize ends the report. With JSON, only what was left out of it is told.
+// summarize ends the report. With JSON it prints only notices of what was skipped.
 func (r *replay) summarize(notices io.Writer) {
 	totals := &r.summary
 	switch {
@@ -114,7 +114,7 @@ func (r *replay) explain(why capture.Skip) string {
 	return why.String()
 }
 
-// whyNothingWasJudged names a tunnel if there is one, since that has a cure.
+// whyNothingWasJudged names a tunnel if there is one, since --decapsulate would help.
 func (r *replay) whyNothingWasJudged() string {
 	totals, commonest := &r.summary, capture.NotIP
 	for i, s := range totals.skips {

@@ -49,8 +49,8 @@ func (t *twins) add(s *judgedSegment) {
 	}
 }
 
-// pair makes twins of two handshakes if the earlier is free, or was taken for the
-// twin of a still earlier one further away in time.
+// pair makes twins of two handshakes if the earlier has none yet, or is paired with a
+// still earlier one that is further away in time.
 func (t *twins) pair(h, earlier *half) bool {
 	if !state.Twin(&h.flow, &earlier.flow) && !state.Twin(&earlier.flow, &h.flow) {
 		return false

@@ -27,8 +27,9 @@ const (
 	nflogPayload                        // the value of NFLOG's attribute
 )
 
-// apply mends frame, which was old before its packet grew by wireGrowth bytes
-// on the wire. All that lies further inside has been mended.
+// apply updates the field in frame. old is the frame before the edit, which grew its
+// packet by wireGrowth bytes on the wire. The fixups of inner headers have already been
+// applied.
 func (f fixup) apply(old, frame []byte, wireGrowth int) []byte {
 	end := f.end + len(frame) - len(old)
 	switch f.kind {

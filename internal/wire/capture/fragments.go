@@ -20,8 +20,8 @@ const (
 	maxFragments     = 1024
 )
 
-// A ipFrame is a frame, or a reassembled packet, with a whole IP packet or one
-// fragment in it.
+// An ipFrame is a frame, or a reassembled packet, with a whole IP packet or one fragment
+// in it.
 type ipFrame struct {
 	rec *record
 	encapsulation
@@ -53,7 +53,7 @@ func (p *ipFrame) clone() *ipFrame {
 	return &kept
 }
 
-// An reassembly is a packet of which some fragments have come.
+// A reassembly is a packet of which some fragments have come.
 type reassembly struct {
 	key       fragmentKey
 	fragments []*ipFrame // by offset
@@ -70,7 +70,7 @@ type fragmentKey struct {
 	source, destination netip.Addr
 }
 
-// search returns the index at which p belongs, and whether its twin is there.
+// search returns the index at which p belongs, and whether a copy of it is already there.
 func (a *reassembly) search(p *ipFrame) (i int, repeated bool) {
 	i, found := slices.BinarySearchFunc(a.fragments, p.offset, func(q *ipFrame, offset int) int { return cmp.Compare(q.offset, offset) })
 	return i, found && a.fragments[i].size() == p.size()
@@ -91,8 +91,8 @@ func (a *reassembly) complete() bool {
 	return !last.more && a.received == last.offset+last.size()
 }
 
-// unfragmentableLen returns the length of the headers that the whole packet takes from
-// its first fragment.
+// unfragmentableLen returns the length of the headers that the reassembled packet takes
+// from its first fragment.
 func (p *ipFrame) unfragmentableLen() int {
 	if isIPv4(p.data) {
 		return p.payload
@@ -167,7 +167,7 @@ func (s *Stream) reassemble(p *ipFrame) (*ipFrame, Skip) {
 	return whole, skip
 }
 
-// addFragment takes a fragment, and returns its assembly if that is now complete.
+// addFragment takes a fragment, and returns its reassembly if that is now complete.
 func (s *Stream) addFragment(p *ipFrame) *reassembly {
 	key := fragmentKey{id: p.id, network: p.Network, tunnels: p.Tunnels}
 	if isIPv4(p.data) { // IPv6's fragments need not agree on it (RFC 8200 section 4.5)

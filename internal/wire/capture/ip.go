@@ -38,7 +38,7 @@ const (
 type datagram struct {
 	data   []byte
 	length int // on the wire
-	// payload is the offset of protocol's header, or of a fragment's share.
+	// payload is the offset of protocol's header, or of a fragment's data.
 	payload  int
 	protocol byte
 
@@ -76,7 +76,7 @@ func statedLength(packet []byte) int {
 	return 0
 }
 
-// parse reads the IP headers in data, which had room bytes on the wire. It
+// parse reads the IP headers in data, which had at most wireLength bytes on the wire. It
 // skips all that is not TCP, and cannot be a tunnel either.
 func (d *datagram) parse(data []byte, wireLength int) Skip {
 	*d = datagram{data: data, length: wireLength}

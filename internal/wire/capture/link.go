@@ -77,7 +77,7 @@ func mix(h, v uint64) uint64 {
 	return h ^ h>>32
 }
 
-// A encapsulation is what a frame has around its IP packet.
+// An encapsulation is what a frame has around its IP packet.
 type encapsulation struct {
 	Place
 	// The packet starts at start. It must end by end in the frame as captured, and
@@ -89,8 +89,8 @@ type encapsulation struct {
 	fixups   []fixup // the outermost first
 }
 
-// An unwrapper walks the link and tunnel headers of a frame. Each of its methods
-// starts at wrapping.start, and goes on to the next IP header.
+// An unwrapper walks the link and tunnel headers of a frame. Each of its methods starts at
+// encapsulation.start, and goes on to the next IP header.
 type unwrapper struct {
 	*encapsulation
 	frame  []byte

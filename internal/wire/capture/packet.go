@@ -55,9 +55,9 @@ func (p *Packet) copyTo(scratch *[]byte) []byte {
 	return *scratch
 }
 
-// AsQueued is like Whole, but gives the packet as the kernel would queue it: a
-// checksum that offload left unfinished, or that the snap length has made
-// impossible to check, is right.
+// AsQueued is like ZeroPadded, but gives the packet as the kernel would queue it: a
+// checksum that offload left unfinished, or that the snap length has made impossible to
+// check, is right.
 func (p *Packet) AsQueued(scratch *[]byte) []byte {
 	packet := p.ZeroPadded(scratch)
 	var seg segment.Segment
@@ -109,8 +109,8 @@ type Edit struct {
 	change uint16
 }
 
-// Edit returns the difference between the packet as Finished gave it and as it
-// was edited. It shares no memory with either.
+// Edit returns the difference between the packet as AsQueued gave it and as it was edited.
+// It shares no memory with either.
 func (p *Packet) Edit(before, after []byte) Edit {
 	before, after = before[p.TCP:], after[p.TCP:]
 	change := onesAdd(be.Uint16(before[tcpChecksum:]), ^be.Uint16(after[tcpChecksum:]))

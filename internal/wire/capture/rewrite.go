@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// frameWith returns the piece's frame with another IP packet in it, of which
-// packet is the captured part, and the frame's length on the wire.
+// frameWith returns p's frame with another IP packet in it, of which packet is the
+// captured part, and the frame's length on the wire.
 func (p *ipFrame) frameWith(packet []byte, length int) (frame []byte, onWire int) {
 	old, packetEnd := p.rec.frame(), p.start+len(p.data)
 	frame = slices.Concat(old[:p.start], packet, old[packetEnd:])

@@ -7,7 +7,7 @@ import (
 
 // A Stream yields the TCP packets of a capture in bounded memory.
 type Stream struct {
-	// Skipped, if set, hears of each frame that is part of no Packet.
+	// Skipped, if set, is called for each frame that is part of no Packet.
 	Skipped func(completesPacket int, why Skip)
 	// Decapsulate has it yield the TCP inside tunnels too.
 	Decapsulate bool
@@ -112,7 +112,7 @@ func (s *Stream) completesPacket(rec *record) bool {
 	return true
 }
 
-// maxWireLength returns how long the piece's packet can have been on the wire.
+// maxWireLength returns how long p's packet can have been on the wire.
 func (p *ipFrame) maxWireLength() int {
 	wireLength := p.wireEnd - p.start
 	if data := p.rec.frame()[p.start:p.end]; p.mayBeCut && len(data) >= 6 {
@@ -137,8 +137,8 @@ func (s *Stream) writeUnchanged(p *ipFrame) {
 	}
 }
 
-// takeCurrent returns the current packet's piece for the caller to write, or nil
-// if it has been written.
+// takeCurrent returns the current packet's ipFrame for the caller to write, or nil if it
+// has been written.
 func (s *Stream) takeCurrent() (p *ipFrame) {
 	p, s.current = s.current, nil
 	return p

@@ -44,7 +44,7 @@ var withSNAP = after("aaaa03 000000", withEtherType)
 
 func be16(n int) []byte { return binary.BigEndian.AppendUint16(nil, uint16(n)) }
 
-// byVersion picks the hex for a packet's IP version.
+// byVersion returns the bytes of v4 or v6, by a packet's IP version.
 func byVersion(packet []byte, v4, v6 string) []byte {
 	if packet[0]>>4 == 4 {
 		return testenv.Hex(v4)
