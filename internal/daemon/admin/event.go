@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -43,4 +44,26 @@ func (e *Event) NotesWithRules() []string {
 		notes[i] = ladder.WithRule(notes[i], e.NoteRules[i])
 	}
 	return notes
+}
+
+// Text returns a line for the segment, and an indented one for each note.
+func (e *Event) Text() string {
+	var text strings.Builder
+	arrow, verdict := ">", e.Verdict
+	if e.From == "server" {
+		arrow = "<"
+	}
+	if e.Edited {
+		verdict += ", edited"
+	}
+	if e.DryRun {
+		verdict += " (dry run)"
+	}
+	words := []string{e.Time.Local().Format("15:04:05.000"), e.Client.String(), arrow, e.Server.String(), e.Phase, verdict + ":"}
+	words = append(words, e.Described...)
+	fmt.Fprintln(&text, ladder.Safe(strings.TrimSuffix(strings.Join(words, " "), ":")))
+	for _, note := range e.NotesWithRules() {
+		fmt.Fprintln(&text, "   ", ladder.Safe(note))
+	}
+	return text.String()
 }

@@ -129,18 +129,6 @@ type Reports struct {
 	LogsLost       uint64 `json:"logs_lost"`
 }
 
-// Reloaded is the answer to reload.
-type Reloaded struct {
-	// Revision is in force now, and Previous was before.
-	Revision string `json:"revision"`
-	Previous string `json:"previous"`
-	// Error says why the new policy was refused.
-	Error    string   `json:"error,omitempty"`
-	Warnings []string `json:"warnings,omitempty"`
-	// Findings tell of the config files that have changed, which no reload reads.
-	Findings []Finding `json:"findings,omitempty"`
-}
-
 // Queue is the kernel's view of one queue.
 type Queue struct {
 	Number uint16 `json:"number"`

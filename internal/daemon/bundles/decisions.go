@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"log/slog"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -135,30 +134,4 @@ func (l *decisionLog) event(d *decision) (*server.Info, error) {
 		event.Bundles[name] = server.BundleInfo{Revision: revision}
 	}
 	return event, nil
-}
-
-// A sampler is a token bucket that prefers notable decisions. Each one taken advances
-// busyUntil by interval. Notable ones are taken while that is less than a second ahead,
-// and plain accepts while it is less than half a second, so these get only what the others
-// leave.
-type sampler struct {
-	interval time.Duration
-	// busyUntil is when the bucket is full again. A refusal only reads it.
-	busyUntil atomic.Int64
-}
-
-func (s *sampler) take(now time.Duration, notable bool) bool {
-	allowance := time.Second
-	if !notable {
-		allowance /= 2
-	}
-	for {
-		busyUntil := s.busyUntil.Load()
-		if time.Duration(busyUntil)-now >= allowance {
-			return false
-		}
-		if s.busyUntil.CompareAndSwap(busyUntil, max(busyUntil, int64(now))+int64(s.interval)) {
-			return true
-		}
-	}
 }

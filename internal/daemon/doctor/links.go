@@ -2,18 +2,14 @@ package doctor
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"net"
-	"os"
 	"slices"
-	"strings"
 
 	rtnetlink "github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"aggfw/internal/daemon/admin"
 	"aggfw/internal/netfilter/nft"
 )
 
@@ -38,8 +34,6 @@ const (
 	ipv4 = iota
 	ipv6
 )
-
-var familyNames = [2]string{"IPv4", "IPv6"}
 
 // readLinks decodes the kernel's list itself, as the library leaves out a bridge's
 // netfilter options.
@@ -106,101 +100,4 @@ func familyOf(ip net.IP) int {
 		return ipv4
 	}
 	return ipv6
-}
-
-// sysctl reads a boolean sysctl of the caller's network namespace, by its path under net.
-func sysctl(path string) (on, exists bool) {
-	value, err := os.ReadFile("/proc/sys/net/" + path)
-	return err == nil && strings.TrimSpace(string(value)) != "0", err == nil
-}
-
-func hasBridge(links map[int]*link) bool {
-	return slices.ContainsFunc(slices.Collect(maps.Values(links)), func(l *link) bool { return l.kind == "bridge" })
-}
-
-// bridges finds those whose traffic never reaches the hooks of IPv4 or IPv6.
-func bridges(links map[int]*link, g Gateway) (findings []admin.Finding) {
-	if !g.inspects("forward") {
-		return nil
-	}
-	sysctls := [2]string{"bridge-nf-call-iptables", "bridge-nf-call-ip6tables"}
-	tagged, loaded := sysctl("bridge/bridge-nf-filter-vlan-tagged")
-	// Bridges with the same finding are named together.
-	type kind struct {
-		level          admin.Level
-		unjudged, cure string
-	}
-	names := map[kind][]string{}
-	for _, l := range links {
-		if l.kind != "bridge" {
-			continue
-		}
-		var unjudged, settings []string
-		for family, name := range sysctls {
-			if on, _ := sysctl("bridge/" + name); !on && (!loaded || !l.callsIptables[family]) {
-				unjudged, settings = append(unjudged, familyNames[family]), append(settings, "net.bridge."+name+"=1")
-			}
-		}
-		if l.carriesTags && !tagged {
-			unjudged, settings = append(unjudged, "VLAN-tagged"), append(settings, "net.bridge.bridge-nf-filter-vlan-tagged=1")
-		}
-		if len(unjudged) == 0 {
-			continue
-		}
-		k := kind{admin.Problem, strings.Join(unjudged, " and "), "sysctl " + strings.Join(settings, " ")}
-		if !loaded {
-			k.cure = "modprobe br_netfilter; " + k.cure
-		}
-		if l.ports < 2 { // nothing crosses it yet
-			k.level = admin.Note
-		}
-		names[k] = append(names[k], l.name)
-	}
-	for k, names := range names {
-		message := fmt.Sprintf("%s traffic between the ports of bridge %s is not judged", k.unjudged, joinFirstFew(names, ", "))
-		if k.level == admin.Note {
-			message = fmt.Sprintf("%s traffic across bridge %s will not be judged once it has two ports", k.unjudged, joinFirstFew(names, ", "))
-		}
-		findings = append(findings, admin.Finding{
-			Check: "bridge", Level: k.level, Message: message,
-			Cure: k.cure + "; your other forward rules then apply to bridged traffic too",
-		})
-	}
-	return findings
-}
-
-// forwarding finds a forward hook that no packet reaches, in one family or both.
-func forwarding(links map[int]*link, g Gateway) []admin.Finding {
-	if !g.inspects("forward") {
-		return nil
-	}
-	var forwards [2]bool
-	var networks [2]int
-	forwards[ipv4], _ = sysctl("ipv4/ip_forward")
-	forwards[ipv6], _ = sysctl("ipv6/conf/all/forwarding")
-	bridging := false
-	for _, l := range links {
-		bridging = bridging || l.kind == "bridge" && l.ports >= 2
-		// Either family can also be turned on for single interfaces.
-		for family, path := range [2]string{"ipv4/conf/%s/forwarding", "ipv6/conf/%s/force_forwarding"} {
-			if !forwards[family] {
-				forwards[family], _ = sysctl(fmt.Sprintf(path, l.name))
-			}
-			if l.hasAddress[family] {
-				networks[family]++
-			}
-		}
-	}
-	const check, on4, on6 = "forwarding", "net.ipv4.ip_forward=1", "net.ipv6.conf.all.forwarding=1"
-	switch {
-	case !forwards[ipv4] && !forwards[ipv6] && !bridging && len(g.Hooks) == 1:
-		return []admin.Finding{problem(check, "forwarding is off, and aggfw inspects only forwarded traffic, so it sees nothing",
-			"sysctl "+on4+" "+on6+"; or, for this host's own traffic, set hooks: [input, output]")}
-	case !forwards[ipv4] && networks[ipv4] >= 2:
-		return []admin.Finding{problem(check, "IPv4 forwarding is off, so the forward hook sees no routed IPv4",
-			"sysctl "+on4+"; or, if this host is no router, take forward out of hooks")}
-	case !forwards[ipv6] && networks[ipv6] >= 2:
-		return []admin.Finding{note(check, "IPv6 forwarding is off, so the forward hook sees no routed IPv6", "sysctl "+on6+", if this host should route it")}
-	}
-	return nil
 }
