@@ -94,3 +94,10 @@ func (c *Checker) report(isError bool, f diag.Finding) {
 func (c *Checker) aboutThePolicy(text string) diag.Finding {
 	return diag.Finding{File: strings.Join(c.paths, ", "), Text: text}
 }
+
+// calls reports whether the policy uses any of some built-ins.
+func (c *Checker) calls(builtins ...*ast.Builtin) bool {
+	return slices.ContainsFunc(c.compiler.Required.Builtins, func(used *ast.Builtin) bool {
+		return slices.ContainsFunc(builtins, func(b *ast.Builtin) bool { return b.Name == used.Name })
+	})
+}

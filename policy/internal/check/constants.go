@@ -180,3 +180,47 @@ func (c *Checker) inData(text string) diag.Finding {
 	at := c.set.Places().Find(text)
 	return diag.Finding{File: at.File, Line: at.Line}
 }
+
+// explainQuotedNumber says what to write for a string that stands where a number belongs.
+func explainQuotedNumber(f field.Field, text string) string {
+	const cause = "is a string, but the field is a number"
+	text = strings.TrimSpace(text)
+	if n, err := strconv.Atoi(text); err == nil && strconv.Itoa(n) == text {
+		return cause + ": write it without quotes"
+	}
+	digits, base := text, 10
+	if hex, prefixed := strings.CutPrefix(strings.ToLower(text), "0x"); prefixed || f == field.ExID {
+		digits, base = hex, 16
+	}
+	if n, err := strconv.ParseUint(digits, base, 32); err == nil {
+		return fmt.Sprintf("%s, which Rego writes in decimal: write %d", cause, n)
+	}
+	if _, named := tcpopt.Named(text); named && field.OfOption.Has(f) {
+		return cause + ": compare a name with input.option.name"
+	}
+	return cause
+}
+
+// warnOfConstant reports a finding about a constant where that stands, in the rules or in
+// the data. It skips a line of the data that already has a warning from the schema.
+func (c *Checker) warnOfConstant(t *ast.Term, f diag.Finding) {
+	text := t.String()
+	if s, ok := t.Value.(ast.String); ok {
+		text = string(s)
+	}
+	if t.Location != nil {
+		f.File, f.Line = t.Location.File, t.Location.Row
+	} else if place := c.inData(text); place.File != "" {
+		if slices.ContainsFunc(c.set.Warnings, func(w diag.Finding) bool { return w.File == place.File && w.Line == place.Line }) {
+			return
+		}
+		f.File, f.Line, f.Text = place.File, place.Line, fmt.Sprintf("%s; it is used at %s:%d", f.Text, f.File, f.Line)
+	}
+	c.report(false, f)
+}
+
+// fitsAField reports whether the policy also compares a field with the constant itself.
+func (c *Checker) fitsAField(t *ast.Term) bool {
+	m, compared := c.compared[t]
+	return compared && m == nil
+}
