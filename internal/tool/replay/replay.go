@@ -5,7 +5,7 @@
 //	connections   which connection and interfaces are its own?
 //	gateway       would it be queued, and what is the judgement?
 //	twins         is it one half of a dual handshake?
-//	lines, ladders, summary, hosts, input   tell the user
+//	json, ladders, summary, hosts, input   tell the user
 package replay
 
 import (

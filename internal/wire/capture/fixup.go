@@ -65,11 +65,3 @@ func (f fixup) apply(old, frame []byte, wireGrowth int) []byte {
 	}
 	return frame
 }
-
-// sumChange returns what an edit adds to the sum of some bytes.
-func sumChange(before, after []byte) uint16 { return onesAdd(^onesSum(before), onesSum(after)) }
-
-// adjustChecksum leaves a checksum as right or as wrong as it was (RFC 1624).
-func adjustChecksum(field []byte, change uint16) {
-	be.PutUint16(field, ^onesAdd(^be.Uint16(field), change))
-}

@@ -1,12 +1,13 @@
 // Package capture finds the TCP packets in a capture file, and writes the file
 // again with some of them edited or left out. A packet passes these stages:
 //
-//	reader.go, pcap.go, pcapng.go   the container: records and frames
-//	link.go, wifi.go                the link headers, down to IP
-//	ip.go, fragments.go             IP, down to a whole packet
-//	tunnel.go, tunnel_headers.go    a tunnel, down to IP again
-//	packet.go                       what offload and the snap length did to it
-//	stream.go, rewrite.go, fixup.go the caller's verdict, and the way back
+//	reader.go, pcap.go, pcapng.go    the container: records and frames
+//	link.go, wifi.go                 the link headers, down to IP
+//	ip.go, fragments.go              IP, down to a whole packet
+//	tunnel.go, tunnel_headers.go     a tunnel, down to IP again
+//	packet.go                        the effects of checksum offload and the snap length
+//	stream.go, edit.go               the caller's verdict
+//	rewrite.go, fixup.go, output.go  the edited frame, and writing it
 //
 // It does not use gopacket's pcapgo, which keeps a link type in 8 bits (SLL2 is
 // 276), allocates whatever a length field asks for, and drops the blocks and
