@@ -65,6 +65,7 @@ func (c *copyPaths) Of(copied *nflog.Packet, withMTU bool) extension.Path {
 		hook: copied.Hook, data: copied.Data, mark: copied.Mark, uid: copied.UID,
 		in: copied.In, out: copied.Out, inPort: copied.InPort, outPort: copied.OutPort,
 	}
+	c.queued.parse()
 	p := &c.packet
 	*p = Packet{Time: time.Now()}
 	c.describe(p, &c.queued)

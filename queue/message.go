@@ -5,6 +5,8 @@ import (
 	"iter"
 
 	"golang.org/x/sys/unix"
+
+	"aggfw/internal/wire/segment"
 )
 
 // The messages of the packet path, which are read and written in place. The numbers
@@ -47,6 +49,10 @@ type queued struct {
 	// data lacks its last bytes if length, which is otherwise 0, is greater.
 	data   []byte
 	length int
+	// segment is data as it arrived, whatever a Verdict puts in its place. It may be
+	// used only if parsed is set.
+	segment segment.Segment
+	parsed  bool
 
 	in, out, inPort, outPort uint32
 	// sender is the link address from which it came, if the link has such.
@@ -82,6 +88,9 @@ func (q *queued) decode(m []byte) {
 		}
 	}
 }
+
+// parse fills in segment. It is called once, when data is complete.
+func (q *queued) parse() { q.parsed = q.segment.Parse(q.data) == nil }
 
 // attributes yields the kind and the value of each attribute in a list.
 func attributes(list []byte) iter.Seq2[uint16, []byte] {

@@ -9,8 +9,6 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"aggfw/internal/wire/segment"
 )
 
 // paths tells one worker by which way a packet came, and by which it will go.
@@ -69,11 +67,10 @@ func (ps *paths) localWayOut(q *queued, now time.Time) uint32 {
 
 // queryFor returns the question to which a packet's route is the answer.
 func queryFor(q *queued) (_ routeQuery, ok bool) {
-	var s segment.Segment
-	if s.Parse(q.data) != nil {
+	if !q.parsed {
 		return routeQuery{}, false
 	}
-	tos := q.data[1]
+	s, tos := &q.segment, q.data[1]
 	if s.Src.Addr().Is6() {
 		tos = uint8(binary.BigEndian.Uint16(q.data) >> 4)
 	}

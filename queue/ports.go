@@ -18,13 +18,12 @@ type portFinder struct {
 // receiversPort returns 0 if the bridge has not learnt where the receiver is, or has
 // learnt it for a VLAN only.
 func (f *portFinder) receiversPort(q *queued) uint32 {
-	var s segment.Segment
-	if s.Parse(q.data) != nil {
+	if !q.parsed {
 		return 0
 	}
-	address, ok := f.linkDestination(&s)
+	address, ok := f.linkDestination(&q.segment)
 	if !ok { // another packet's rule may have been between its deletion and its addition
-		address, ok = f.linkDestination(&s)
+		address, ok = f.linkDestination(&q.segment)
 	}
 	if !ok {
 		return 0

@@ -24,8 +24,8 @@ import (
 // The caller holds mu.
 func (w *worker) reject(q *queued, v Verdict) answer {
 	drop := answer{code: nfqueue.NfDrop}
-	var s, reset segment.Segment
-	if s.Parse(q.data) != nil || s.Flags.Has(segment.RST) {
+	s := &q.segment
+	if !q.parsed || s.Flags.Has(segment.RST) {
 		return drop // a reset is never answered
 	}
 	switch {
@@ -37,13 +37,14 @@ func (w *worker) reject(q *queued, v Verdict) answer {
 	default:
 		w.counts.Resets++
 	}
+	var reset segment.Segment
 	toReceiver := v.Reset != nil && !w.resets.editsDiscarded && reset.Parse(v.Reset) == nil
 	if v.Reset != nil && !toReceiver {
 		w.counts.ResetErrors++
 	}
 	// The kernel answers no damaged segment. One that was cut short cannot be checked.
-	if intact := q.length != 0 || s.ChecksumOK(); intact && !w.resetSender(q, &s, !toReceiver && !w.resets.editsDiscarded) {
-		w.scratch = appendResetRequest(w.scratch[:0], &s)
+	if intact := q.length != 0 || s.ChecksumOK(); intact && !w.resetSender(q, s, !toReceiver && !w.resets.editsDiscarded) {
+		w.scratch = appendResetRequest(w.scratch[:0], s)
 		return answer{code: nfqueue.NfRepeat, payload: w.scratch}
 	}
 	if !toReceiver {

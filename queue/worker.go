@@ -13,8 +13,6 @@ import (
 	"github.com/florianl/go-nfqueue/v2"
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
-
-	"aggfw/internal/wire/segment"
 )
 
 // errDrained ends a worker that has answered the last packet of a shut queue.
@@ -176,14 +174,13 @@ func (w *worker) judge(q *queued, now time.Time) (_ Verdict, judged bool) {
 	// last few bytes. Those matter only where the data is read.
 	missing := max(q.length-len(q.data), 0)
 	q.data = append(q.data, make([]byte, missing)...)
+	q.parse()
 
 	p := &w.packet
 	*p = Packet{Data: q.data, Time: now}
 	w.paths.describe(p, q)
-	if watches := w.table.watches; !watches.empty() {
-		if s := new(segment.Segment); s.Parse(q.data) == nil {
-			p.Watched, p.Followed = watches.lookUp(s)
-		}
+	if watches := w.table.watches; q.parsed && !watches.empty() {
+		p.Watched, p.Followed = watches.lookUp(&q.segment)
 	}
 	if p.Followed && missing > 0 {
 		return Verdict{}, false
@@ -221,8 +218,7 @@ func (w *worker) answer(q *queued, v Verdict, judged bool, now time.Time) {
 // steer keeps the watched connections up to date with an accepted packet. The caller
 // holds mu.
 func (w *worker) steer(q *queued, steer Steer, now time.Time) {
-	var s segment.Segment
-	if (steer != AsBefore || w.packet.Watched) && s.Parse(q.data) == nil && w.table.watches.record(&s, steer, now) {
+	if (steer != AsBefore || w.packet.Watched) && q.parsed && w.table.watches.record(&q.segment, steer, now) {
 		w.watchesChanged = true
 	}
 }
