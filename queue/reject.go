@@ -11,15 +11,11 @@ import (
 	"aggfw/internal/wire/segment"
 )
 
-// reject returns what to tell the kernel about a rejected packet.
+// reject resets both ends of a rejected packet, and returns the packet's verdict.
 //
-// If its receiver needs a reset, the packet itself becomes that reset. So it takes the
+// If the receiver needs a reset, the packet itself becomes that reset. So it takes the
 // connection's route and NAT and meets the same firewall rules, and goes nowhere that
-// the segment could not have gone.
-//
-// The resetter answers the sender. But where conntrack has no entry yet, as for a SYN,
-// only the kernel's own reset can undo DNAT, so a packet that is not needed for the
-// receiver goes round again for the rules to answer.
+// the segment could not have gone. chooseResponder decides how the sender gets its own.
 //
 // The caller holds mu.
 func (w *worker) reject(q *queued, v Verdict) answer {
@@ -37,40 +33,81 @@ func (w *worker) reject(q *queued, v Verdict) answer {
 	default:
 		w.counts.Resets++
 	}
-	var reset segment.Segment
-	toReceiver := v.Reset != nil && !w.resets.editsDiscarded && reset.Parse(v.Reset) == nil
-	if v.Reset != nil && !toReceiver {
+	var receiverReset segment.Segment
+	resetsReceiver := v.Reset != nil && !w.resets.editsDiscarded && receiverReset.Parse(v.Reset) == nil
+	if v.Reset != nil && !resetsReceiver {
 		w.counts.ResetErrors++
 	}
-	// The kernel answers no damaged segment. One that was cut short cannot be checked.
-	if intact := q.length != 0 || s.ChecksumOK(); intact && !w.resetSender(q, s, !toReceiver && !w.resets.editsDiscarded) {
+
+	switch who, address := w.resets.chooseResponder(q, resetsReceiver); who {
+	case byKernel:
 		w.scratch = appendResetRequest(w.scratch[:0], s)
 		return answer{code: nfqueue.NfRepeat, payload: w.scratch}
+	case byRawSocket:
+		w.sendReset(senderResetFor(q), address)
+	case byRawSocketAfterVerdict:
+		w.untrackedResets = append(w.untrackedResets, senderResetFor(q))
+	case nobodyAddressUnknown:
+		w.counts.ResetErrors++
+	case nobodyBadChecksum:
 	}
-	if !toReceiver {
+
+	if !resetsReceiver {
 		return drop
 	}
-	w.scratch = s.AppendWithTCP(w.scratch[:0], reset.TCP())
+	w.scratch = s.AppendWithTCP(w.scratch[:0], receiverReset.TCP())
 	return answer{code: nfqueue.NfAccept, payload: w.scratch}
 }
 
-// resetSender answers a segment, unless the kernel can and would do it better.
-func (w *worker) resetSender(q *queued, s *segment.Segment, kernelCan bool) (done bool) {
-	if opens := s.Flags&(segment.SYN|segment.ACK) == segment.SYN; kernelCan && (opens || w.resets.v4 == nil) {
-		return false
+// A responder says who sends the reset to a rejected segment's sender.
+type responder uint8
+
+const (
+	// byKernel sends the packet through the hook again, for a reject rule to answer.
+	byKernel responder = iota
+	// byRawSocket sends the reset at once, to the address that conntrack gave.
+	byRawSocket
+	// byRawSocketAfterVerdict waits until the verdict is written, because conntrack has no
+	// entry yet, and may make one for the receiver's reset.
+	byRawSocketAfterVerdict
+	// nobodyAddressUnknown sends none, because conntrack could not be searched. Behind NAT,
+	// a reset with a guessed address could show the sender an inner one.
+	nobodyAddressUnknown
+	// nobodyBadChecksum sends none, just as the kernel answers no damaged segment.
+	nobodyBadChecksum
+)
+
+// chooseResponder decides who answers a rejected segment's sender. The address comes
+// with byRawSocket only.
+//
+// Where conntrack has no entry yet, as for a SYN, only the kernel's own reset can undo
+// DNAT. But the kernel needs the queued packet, rewritten as a request, so it cannot
+// answer if that packet becomes the receiver's reset.
+func (r *resetter) chooseResponder(q *queued, resetsReceiver bool) (responder, netip.AddrPort) {
+	s := &q.segment
+	if truncated := q.length != 0; !truncated && !s.ChecksumOK() {
+		return nobodyBadChecksum, netip.AddrPort{}
 	}
-	reset := senderReset{Spec: resetFor(s), link: q.in, neighbour: string(q.sender)}
-	switch address, tracked, err := w.resets.addressOf(reset, !kernelCan); {
+	kernelAvailable := !resetsReceiver && !r.editsDiscarded
+	isSYN, hasRawSocket := s.Flags&(segment.SYN|segment.ACK) == segment.SYN, r.v4 != nil
+	if kernelAvailable && (isSYN || !hasRawSocket) {
+		return byKernel, netip.AddrPort{}
+	}
+	// A search of conntrack's whole table is slow, so it is the last resort.
+	switch address, tracked, err := r.addressOf(resetFor(s), !kernelAvailable); {
 	case tracked:
-		w.sendReset(reset, address)
-	case kernelCan:
-		return false
-	case err != nil: // with the wrong address it could show the sender an inner one
-		w.counts.ResetErrors++
+		return byRawSocket, address
+	case kernelAvailable:
+		return byKernel, netip.AddrPort{}
+	case err != nil:
+		return nobodyAddressUnknown, netip.AddrPort{}
 	default:
-		w.untrackedResets = append(w.untrackedResets, reset)
+		return byRawSocketAfterVerdict, netip.AddrPort{}
 	}
-	return true
+}
+
+func senderResetFor(q *queued) senderReset {
+	return senderReset{Spec: resetFor(&q.segment), link: q.in, neighbour: string(q.sender)}
 }
 
 func (w *worker) sendReset(reset senderReset, address netip.AddrPort) {

@@ -98,7 +98,7 @@ var errNoTime = errors.New("no time to search conntrack's table")
 
 // addressOf returns the address to which the rejected segment's receiver would send a
 // reset, and whether conntrack knows the connection. With search it looks harder.
-func (r *resetter) addressOf(reset senderReset, search bool) (_ netip.AddrPort, tracked bool, _ error) {
+func (r *resetter) addressOf(reset segment.Spec, search bool) (_ netip.AddrPort, tracked bool, _ error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	address, tracked := conntrack.AddressOf(r.conntrack, reset.Dst, reset.Src)

@@ -243,7 +243,7 @@ func (w *worker) flush() {
 		w.failure = w.socket.write(w.verdicts)
 	}
 	for _, reset := range w.untrackedResets { // last, as conntrack may just have picked the connection up
-		address, _, _ := w.resets.addressOf(reset, false)
+		address, _, _ := w.resets.addressOf(reset.Spec, false)
 		w.sendReset(reset, address)
 	}
 	w.verdicts, w.watchesChanged, w.untrackedResets = w.verdicts[:0], false, w.untrackedResets[:0]
