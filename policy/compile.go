@@ -21,14 +21,15 @@ import (
 
 // A Policy is a checked and compiled policy. It is safe for concurrent use.
 type Policy struct {
-	revision     string
-	files        map[string]string
-	texts        []source.File
-	warnings     []Finding
-	aggregates   bool
-	stateful     bool
-	readsPathMSS bool
-	judgesValues bool
+	revision        string
+	files           map[string]string
+	texts           []source.File
+	warnings        []Finding
+	aggregates      bool
+	stateful        bool
+	readsPathMSS    bool
+	readsBridgePort bool
+	judgesValues    bool
 
 	compiler *ast.Compiler
 	store    storage.Store
@@ -70,18 +71,19 @@ func compile(set *source.Set, paths []string) (*Policy, error) {
 	}
 	p.stateful = stateful(p.analysis, checker.CanFire)
 	p.aggregates = fires(p.analysis, rules.Aggregate, checker.CanFire)
-	p.readsPathMSS = reads(p.analysis, field.PathMSS, checker.CanFire)
-	p.judgesValues = reads(p.analysis, field.Value, checker.CanFire) || fires(p.analysis, rules.Rewrite, checker.CanFire)
+	p.readsPathMSS = reads(p.analysis, 1<<field.PathMSS, checker.CanFire)
+	p.readsBridgePort = reads(p.analysis, field.BridgePorts, checker.CanFire)
+	p.judgesValues = reads(p.analysis, 1<<field.Value, checker.CanFire) || fires(p.analysis, rules.Rewrite, checker.CanFire)
 	p.builtins = search.Install(p.compiler, p.analysis.Searches)
 	p.segment, p.option = p.newQuestion(rules.Segment), p.newQuestion(rules.Option)
 	return p, nil
 }
 
-// reads reports whether a rule that can fire reads a field.
-func reads(a *analysis.Analysis, f field.Field, canFire func(*analysis.Definition) bool) bool {
+// reads reports whether a rule that can fire reads any of these fields.
+func reads(a *analysis.Analysis, fields field.Set, canFire func(*analysis.Definition) bool) bool {
 	return slices.ContainsFunc(slices.Concat(a.Roots[rules.Segment], a.Roots[rules.Option]), func(d *analysis.Definition) bool {
 		plan := analysis.NewPlan([]*analysis.Definition{d})
-		return (plan.Whole | plan.Classed).Has(f) && canFire(d)
+		return (plan.Whole|plan.Classed)&fields != 0 && canFire(d)
 	})
 }
 

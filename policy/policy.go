@@ -92,6 +92,10 @@ func (p *Policy) Aggregates() bool { return p.aggregates }
 // nobody need look up the route for it.
 func (p *Policy) ReadsPathMSS() bool { return p.readsPathMSS }
 
+// ReadsBridgePort reports whether a decision can depend on either end's bridge_port. If
+// not, nobody need ask the bridge for it.
+func (p *Policy) ReadsBridgePort() bool { return p.readsBridgePort }
+
 // JudgesValues reports whether the policy can read input.option.value, or has a
 // rewrite rule that can fire.
 func (p *Policy) JudgesValues() bool { return p.judgesValues }

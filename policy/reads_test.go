@@ -13,3 +13,20 @@ func TestARuleThatAlsoReadsAHeaderOrTheSourceIsKnownToReadThePath(t *testing.T) 
 		}
 	}
 }
+
+func TestAPolicyKnowsWhetherItReadsABridgePort(t *testing.T) {
+	for name, c := range map[string]struct {
+		policy files
+		want   bool
+	}{
+		"the server's":      {stripIf(`input.server.bridge_port == "wan"`), true},
+		"the destination's": {stripIf(`input.destination.bridge_port != "wan"`), true},
+		"a whole endpoint":  {segment(`log contains json.marshal(input.client)`), true},
+		"all of input":      {segment(`log contains json.marshal(input)`), true},
+		"the interface":     {stripIf(`input.server.iface == "br0"`), false},
+	} {
+		if got := c.policy.mustLoad(t).ReadsBridgePort(); got != c.want {
+			t.Errorf("%s: got %v", name, got)
+		}
+	}
+}

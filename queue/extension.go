@@ -69,6 +69,7 @@ func (c *copyPaths) Of(copied *nflog.Packet, withMTU bool) extension.Path {
 	p := &c.packet
 	*p = Packet{Time: time.Now()}
 	c.describe(p, &c.queued)
+	p.LookUpOutPort()
 	path := extension.Path{
 		In: p.In.Name, Out: p.Out.Name, InMTU: p.In.MTU, OutMTU: p.Out.MTU, InPort: p.InPort, OutPort: p.OutPort, Local: p.Local, Routed: p.Routed,
 	}

@@ -32,11 +32,11 @@ func openPaths(l *links) (*paths, error) {
 	return &paths{r, linkCache{links: l, known: map[uint32]Link{}}, &portFinder{maps: maps, routes: r.routes}}, nil
 }
 
-// describe fills in a packet's way.
+// describe fills in a packet's interfaces, except for what Packet.LookUpOutPort adds.
 func (ps *paths) describe(p *Packet, q *queued) {
 	switch q.hook {
 	case unix.NF_INET_PRE_ROUTING: // only frames that stay on their bridge are queued there
-		q.out, q.outPort = q.in, ps.ports.receiversPort(q)
+		q.out, p.outPortPending = q.in, true
 	case unix.NF_INET_LOCAL_OUT:
 		q.out = ps.localWayOut(q, p.Time)
 	}

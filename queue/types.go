@@ -32,6 +32,9 @@ type Config struct {
 	ProtectTable bool
 	// InspectKinds are the TCP option kinds that get any segment queued.
 	InspectKinds []uint8
+	// OutPortOnDemand leaves Packet.OutPort empty where the kernel would have to be asked
+	// for it, until the Handler calls Packet.LookUpOutPort.
+	OutPortOnDemand bool
 	// ResetsPerSecond bounds the rejections that are answered. The rest only
 	// drop, as all do if it is zero.
 	ResetsPerSecond int
@@ -57,6 +60,7 @@ type Packet struct {
 	In, Out Link
 	// InPort and OutPort name the ports, where In or Out is a bridge. OutPort is known
 	// only if the packet stays on its bridge, and that has learnt where its receiver is.
+	// See also Config.OutPortOnDemand.
 	InPort, OutPort string
 	// Local says that this host made the packet, and Routed that it is routing it, and
 	// has taken one off its TTL.
@@ -67,6 +71,8 @@ type Packet struct {
 
 	paths  *paths
 	queued *queued
+	// outPortPending says that LookUpOutPort has yet to ask the bridge.
+	outPortPending bool
 }
 
 // PathMTU returns the MTU from which the kernel's own clamp would take the MSS: the
@@ -77,6 +83,16 @@ func (p *Packet) PathMTU() int {
 		return 0
 	}
 	return p.paths.mtu(p.queued, p.Time)
+}
+
+// LookUpOutPort fills in OutPort, which is needed only with Config.OutPortOnDemand. For
+// a frame whose bridge has yet to choose the port, the first call makes two netlink
+// requests. Any other call costs nothing.
+func (p *Packet) LookUpOutPort() {
+	if p.outPortPending {
+		p.outPortPending = false
+		p.OutPort = p.paths.names.get(p.paths.ports.receiversPort(p.queued)).Name
+	}
 }
 
 // An Action is what becomes of a packet.

@@ -179,6 +179,9 @@ func (w *worker) judge(q *queued, now time.Time) (_ Verdict, judged bool) {
 	p := &w.packet
 	*p = Packet{Data: q.data, Time: now}
 	w.paths.describe(p, q)
+	if !w.cfg.OutPortOnDemand {
+		p.LookUpOutPort()
+	}
 	if watches := w.table.watches; q.parsed && !watches.empty() {
 		p.Watched, p.Followed = watches.lookUp(&q.segment)
 	}

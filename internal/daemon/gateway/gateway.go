@@ -135,6 +135,7 @@ func (g *Gateway) open(ctx context.Context) error {
 		First: cfg.Queue.First, Workers: cfg.Queue.Workers, Length: cfg.Queue.Length, Priority: cfg.Queue.Priority,
 		Label: cfg.Queue.Label, NoConntrack: !cfg.Conntrack, ProtectTable: cfg.ProtectTable, InspectKinds: cfg.Engine.InspectKinds,
 		ResetsPerSecond: cfg.ResetsPerSecond, StuckAfter: max(2*cfg.Engine.PolicyTimeout, 2*time.Second), Logger: g.log,
+		OutPortOnDemand: true,
 	}, workers)
 	if err != nil {
 		return err

@@ -18,10 +18,10 @@ type worker struct {
 	packet   engine.Packet
 	counters counters
 	recaller *offload.Recaller // nil without offload
-	// routesRead says that a policy has needed the path's MTU. It stays set, for the
-	// connections that keep that policy.
-	routesRead bool
-	hosts      *hosts.Table
+	// These say that a policy has needed the path's MTU, or a bridge port. They stay set,
+	// for the connections that keep that policy.
+	policyNeededMTU, policyNeededPort bool
+	hosts                             *hosts.Table
 }
 
 // shared is what all workers have in common.
@@ -50,17 +50,27 @@ func engineLink(l queue.Link, port string) engine.Link {
 // needsPathMTU reports whether a policy or a report will make use of it. The kernel
 // takes as long to find a route as the engine takes for several segments.
 func (w *worker) needsPathMTU() bool {
-	if !w.routesRead {
+	if !w.policyNeededMTU {
 		p := w.pool.Policy()
-		w.routesRead = p.ReadsPathMSS() || p.Stateful() // a translation must fit the path
+		w.policyNeededMTU = p.ReadsPathMSS() || p.Stateful() // a translation must fit the path
 	}
-	return w.routesRead || w.NeedsPathMTU()
+	return w.policyNeededMTU || w.NeedsPathMTU()
+}
+
+// needsOutPort reports whether a policy or a decision log may use the bridge port by
+// which a packet leaves. Finding that port takes two netlink requests.
+func (w *worker) needsOutPort() bool {
+	w.policyNeededPort = w.policyNeededPort || w.pool.Policy().ReadsBridgePort()
+	return w.policyNeededPort || w.bundles != nil || w.observe != nil
 }
 
 // Handle judges a packet, reports it, and returns what the kernel is to do.
 func (w *worker) Handle(p *queue.Packet) queue.Verdict {
 	if w.kernel != nil {
 		w.kernel.AwaitReload()
+	}
+	if w.needsOutPort() {
+		p.LookUpOutPort()
 	}
 	w.packet = engine.Packet{
 		Data: p.Data, Time: p.Time, In: engineLink(p.In, p.InPort), Out: engineLink(p.Out, p.OutPort),

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/goleak"
 
 	"aggfw/internal/daemon/admin"
+	"aggfw/internal/daemon/bundles"
 	"aggfw/internal/daemon/config"
 	"aggfw/internal/engine"
 	"aggfw/internal/testbed/testenv"
@@ -160,5 +161,27 @@ func TestObserverSeesEachJudgement(t *testing.T) {
 	r.syn(23, plain)
 	if got := strings.Join(reasons, ","); got != ",no telnet" {
 		t.Errorf("saw %q", got)
+	}
+}
+
+func TestOutPortIsNeededOnceAPolicyOrADecisionLogReadsIt(t *testing.T) {
+	r := newRig(t, nil)
+	w, withoutPorts := &worker{shared: r.shared}, r.pool.Policy()
+	if w.needsOutPort() {
+		t.Error("needed, although nothing reads it")
+	}
+	if logging := (&worker{shared: &shared{pool: r.pool, bundles: new(bundles.Service)}}); !logging.needsOutPort() {
+		t.Error("not needed for decision logs")
+	}
+
+	path := filepath.Join(t.TempDir(), "option.rego")
+	check(t, os.WriteFile(path, []byte(rules+`drop contains "wan" if input.server.bridge_port == "wan"`), 0o644))
+	withPorts, err := policy.Load([]string{path})
+	check(t, err)
+	if r.pool.SetPolicy(withPorts); !w.needsOutPort() {
+		t.Error("not needed for a policy that reads it")
+	}
+	if r.pool.SetPolicy(withoutPorts); !w.needsOutPort() {
+		t.Error("not needed for the connections that keep the earlier policy")
 	}
 }
