@@ -30,8 +30,8 @@ func bindQueue(cfg Config, number uint16) (fd int, err error) {
 
 // register has go-nfqueue bind and configure the queue, and takes over its socket.
 //
-// The rules of an earlier run may fill the queue from the moment that it is bound,
-// and the library would take their packets for its answers. So a filter keeps
+// The rules of an earlier run may fill the queue from the moment that it is bound, and the
+// library would mistake those packets for replies to its requests. So a filter keeps
 // packets out of the socket until startDelivery.
 func register(cfg Config, number uint16) (fd int, _ error) {
 	// With no GSO flag the kernel segments a packet and finishes its checksums.
@@ -82,17 +82,17 @@ func startDelivery(fd int, cfg Config, number uint16) error {
 	}
 	err := errors.Join(
 		configureSocket(fd, cfg.Length),
-		write(appendVerdict(appendLength(nil, number, 0, 0), msgVerdictBatch, number, math.MaxInt32, cfg.fallback())))
-	_, _, _ = unix.Recvfrom(fd, make([]byte, 1), unix.MSG_DONTWAIT) // the complaint, if there were none
+		write(appendVerdict(appendLength(nil, number, 0, 0), msgVerdictBatch, number, math.MaxInt32, cfg.failureVerdict())))
+	_, _, _ = unix.Recvfrom(fd, make([]byte, 1), unix.MSG_DONTWAIT) // discard the error that comes if no packet was waiting
 	return errors.Join(err,
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DETACH_FILTER, 0),
 		write(appendLength(nil, number, 0, math.MaxInt32)))
 }
 
-// fallback is the answer for a packet that is not judged.
-func (cfg *Config) fallback() answer {
+// failureVerdict is the verdict for a packet that cannot be judged.
+func (cfg *Config) failureVerdict() kernelVerdict {
 	if cfg.FailClosed {
-		return answer{code: nfqueue.NfDrop}
+		return kernelVerdict{code: nfqueue.NfDrop}
 	}
-	return answer{code: nfqueue.NfAccept}
+	return kernelVerdict{code: nfqueue.NfAccept}
 }

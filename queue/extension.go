@@ -10,7 +10,8 @@ import (
 	"aggfw/internal/netfilter/nft"
 )
 
-// extend adds the rules of a Handler that has some of its own. Only aggfw's can.
+// extend attaches the Handler's extra rules, if it has any. The interface is internal, so
+// only aggfw's own Handler can.
 func (q *Queue) extend(h Handler) error {
 	provider, ok := h.(extension.Provider)
 	if !ok {
@@ -19,22 +20,22 @@ func (q *Queue) extend(h Handler) error {
 	if q.table.extension = provider.Extension(); q.table.extension == nil {
 		return nil
 	}
-	return q.table.extension.Attach(extended{q})
+	return q.table.extension.Attach(extensionTable{q})
 }
 
-// extended is a Queue's table, as its extension sees it.
-type extended struct{ *Queue }
+// extensionTable is a Queue's table, as its extension sees it.
+type extensionTable struct{ *Queue }
 
-func (extended) Name() string { return tableName }
+func (extensionTable) Name() string { return tableName }
 
-func (e extended) Watched() (names []string) {
+func (e extensionTable) Watched() (names []string) {
 	for _, set := range watchedSets(e.table.id) {
 		names = append(names, set.Name)
 	}
 	return names
 }
 
-func (e extended) Commit(changes []netlink.Message, done func()) error {
+func (e extensionTable) Commit(changes []netlink.Message, done func()) error {
 	e.table.mu.Lock()
 	defer e.table.mu.Unlock()
 	tx := nft.NewTransaction()
@@ -48,12 +49,12 @@ func (e extended) Commit(changes []netlink.Message, done func()) error {
 	return err
 }
 
-func (e extended) OpenPaths() (extension.Paths, error) {
+func (e extensionTable) OpenPaths() (extension.Paths, error) {
 	ps, err := openPaths(e.links)
 	return &copyPaths{paths: ps}, err
 }
 
-// copyPaths tells the way of a packet that was copied, and not queued.
+// copyPaths looks up the interfaces and routes of packets that NFLOG copied.
 type copyPaths struct {
 	*paths
 	queued queued

@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// restoreInterval paces restores that fail, and a fight with a program that
-	// undoes each one. The first restoreBurst come at once.
+	// restoreInterval limits the rate of restores, in case they fail or another program
+	// undoes each one. The first restoreBurst are not delayed.
 	restoreInterval = 100 * time.Millisecond
 	restoreBurst    = 10
 
@@ -30,7 +30,7 @@ const (
 	endOfTransaction   = unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWGEN
 )
 
-// subscribe returns a socket that hears the events of some groups.
+// subscribe returns a netlink socket that has joined some multicast groups.
 func subscribe(family int, groups ...uint32) (*netlink.Conn, error) {
 	var mask uint32
 	for _, group := range groups {
@@ -39,8 +39,9 @@ func subscribe(family int, groups ...uint32) (*netlink.Conn, error) {
 	return netlink.Dial(family, &netlink.Config{Groups: mask})
 }
 
-// listen subscribes to the changes of other programs. The kernel filters out the
-// gateway's own, which could overrun the socket and so call for more of the same.
+// listen subscribes to other programs' changes to nftables. A socket filter drops the
+// events of the gateway's own changes, which could overrun the socket and so trigger one
+// restore after another.
 func (t *table) listen() (err error) {
 	if t.events, err = subscribe(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES); err != nil {
 		return err
@@ -75,17 +76,17 @@ func (t *table) guard(ctx context.Context) error {
 
 		t.mu.Lock()
 		if !t.protected {
-			changed = changed || seen || !t.looksWhole()
+			changed = changed || seen || !t.ruleCountsMatch()
 			err = t.install()
 		}
 		t.mu.Unlock()
 		var retry time.Time
 		if err != nil {
 			retry = time.Now().Add(restoreInterval)
-			if t.broken.Swap(&err) == nil {
+			if t.restoreErr.Swap(&err) == nil {
 				t.cfg.Logger.Error("nothing is being judged: the nftables table was changed and cannot be restored", "error", err)
 			}
-		} else if t.broken.Store(nil); changed {
+		} else if t.restoreErr.Store(nil); changed {
 			changed = false
 			t.restores.Add(1)
 			t.cfg.Logger.Warn("restored the nftables table, which another program had changed", "table", "inet "+tableName)
@@ -94,9 +95,9 @@ func (t *table) guard(ctx context.Context) error {
 	}
 }
 
-// awaitChange returns when the table must be installed again, and reports whether
-// it saw a change. It may not have: a large transaction overruns the socket, and
-// nobody knows what was in the events that were lost.
+// awaitChange blocks until the table must be installed again. seen is false if no change
+// to the table was actually observed, as when a large transaction overran the socket and
+// its events were lost.
 func (t *table) awaitChange() (seen bool, _ error) {
 	for {
 		events, err := t.events.Receive()
@@ -129,14 +130,15 @@ func (t *table) noteQueueRule() {
 	}
 }
 
-// looksWhole reports whether each chain has its number of rules. That is too weak
-// a test to spare a restore, but tells whether to count one. The caller holds mu.
-func (t *table) looksWhole() bool {
+// ruleCountsMatch reports whether each chain has the expected number of rules. The test is
+// too weak to justify skipping a restore, and decides only whether the restore is counted.
+// The caller holds mu.
+func (t *table) ruleCountsMatch() bool {
 	if found, _ := t.find(); found == nil {
 		return false
 	}
 	for _, c := range t.ruleset().chains {
-		if rules, err := t.listing.GetRules(t.id, &c.Chain); err != nil || len(rules) != len(c.rules) {
+		if rules, err := t.lister.GetRules(t.id, &c.Chain); err != nil || len(rules) != len(c.rules) {
 			return false
 		}
 	}

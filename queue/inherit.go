@@ -18,21 +18,21 @@ const (
 )
 
 // inheritWatches takes over the watched connections of the table that is there. A
-// table that cannot be read has none to offer.
+// table that cannot be read counts as empty.
 func (t *table) inheritWatches() {
 	if old, _ := t.find(); old == nil {
 		return
 	}
 	now := time.Now()
 	for _, set := range watchedSets(t.id) {
-		elements, _ := t.listing.GetSetElements(set)
+		elements, _ := t.lister.GetSetElements(set)
 		for _, e := range elements {
 			if c, followed, ok := parseElement(e); ok {
 				t.watches.inherit(c, followed, now)
 			}
 		}
 	}
-	if _, err := t.listing.ListChain(t.id, "obey"); err == nil { // only the first release has that chain
+	if _, err := t.lister.ListChain(t.id, "obey"); err == nil { // only the first release has that chain
 		t.inheritLabels(now)
 	}
 }

@@ -113,9 +113,9 @@ func (l *links) listRules() {
 	l.portRules.Store(slices.ContainsFunc(rules, func(r rtnetlink.Rule) bool { return r.Sport != nil || r.Dport != nil }))
 }
 
-// ask gets an interface from the kernel, by ioctls that any socket answers. So a
-// packet that outruns the event for its new interface still has a name for it.
-func (l *links) ask(index uint32) (link Link, ok bool) {
+// fetch gets an interface from the kernel, by ioctls that work on any socket. So a new
+// interface has a name even if its first packet arrives before its netlink event.
+func (l *links) fetch(index uint32) (link Link, ok bool) {
 	var request unix.Ifreq
 	request.SetUint32(index)
 	err := l.raw.Control(func(fd uintptr) {
@@ -144,7 +144,7 @@ func (c *linkCache) get(index uint32) Link {
 	}
 	link, ok := c.known[index]
 	if !ok {
-		if link, ok = c.links.ask(index); ok {
+		if link, ok = c.links.fetch(index); ok {
 			c.known[index] = link
 		}
 	}

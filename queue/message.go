@@ -46,7 +46,7 @@ type queued struct {
 	queue uint16
 	id    uint32
 	hook  uint8
-	// data lacks its last bytes if length, which is otherwise 0, is greater.
+	// length is 0 unless the kernel truncated data, and then is the packet's full length.
 	data   []byte
 	length int
 	// segment is data as it arrived, whatever a Verdict puts in its place. It may be
@@ -55,8 +55,8 @@ type queued struct {
 	parsed  bool
 
 	in, out, inPort, outPort uint32
-	// sender is the link address from which it came, if the link has such.
-	sender []byte
+	// senderMAC is the frame's source address, if its link has addresses.
+	senderMAC []byte
 	// mark and uid serve only to ask the kernel for the packet's route.
 	mark, uid uint32
 }
@@ -80,7 +80,7 @@ func (q *queued) decode(m []byte) {
 		case attrOutPort:
 			q.outPort = binary.BigEndian.Uint32(value)
 		case attrSender: // struct nfqnl_msg_packet_hw
-			q.sender = value[4:][:min(binary.BigEndian.Uint16(value), 8)]
+			q.senderMAC = value[4:][:min(binary.BigEndian.Uint16(value), 8)]
 		case attrMark:
 			q.mark = binary.BigEndian.Uint32(value)
 		case attrUID:
@@ -105,8 +105,8 @@ func attributes(list []byte) iter.Seq2[uint16, []byte] {
 	}
 }
 
-// An answer is a verdict in the kernel's terms.
-type answer struct {
+// An kernelVerdict is a verdict in the kernel's terms.
+type kernelVerdict struct {
 	code    uint32 // nfqueue.NfAccept, NfDrop or NfRepeat
 	payload []byte
 }
@@ -137,8 +137,9 @@ func appendAttribute(b []byte, kind uint16, value []byte) []byte {
 
 func padding(length int) int { return -length & (unix.NLA_ALIGNTO - 1) }
 
-// appendVerdict answers one packet, or with msgVerdictBatch all up to that one.
-func appendVerdict(b []byte, kind, queue uint16, id uint32, a answer) []byte {
+// appendVerdict appends the verdict for packet id, or with msgVerdictBatch for all packets
+// up to id.
+func appendVerdict(b []byte, kind, queue uint16, id uint32, a kernelVerdict) []byte {
 	var value [8]byte
 	start := len(b)
 	b = appendNfgenmsg(appendHeader(b, kind, 0), queue)
@@ -159,8 +160,8 @@ func appendLength(b []byte, queue, flags uint16, length uint32) []byte {
 	return finish(appendAttribute(b, attrMaxLength, binary.BigEndian.AppendUint32(nil, length)), start)
 }
 
-// shutMessage sets a queue's length to zero. Its acknowledgement wakes the reader.
-func shutMessage(queue uint16) []byte { return appendLength(nil, queue, unix.NLM_F_ACK, 0) }
+// stopQueueingMessage sets a queue's length to zero. Its acknowledgement wakes the reader.
+func stopQueueingMessage(queue uint16) []byte { return appendLength(nil, queue, unix.NLM_F_ACK, 0) }
 
 func unbindMessage(queue uint16) []byte {
 	b := appendNfgenmsg(appendHeader(nil, msgConfig, 0), queue)

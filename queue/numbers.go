@@ -13,14 +13,14 @@ import (
 
 // A queued packet does not say which rule queued it. If another program's rule
 // named one of the gateway's queues, the gateway would accept what that program
-// is there to stop. So it keeps off every number that such a rule names.
+// is there to stop. So the gateway avoids every number that such a rule names.
 
-// legacyInterval is the least time between two looks at legacy iptables, which
-// announces no change.
+// legacyInterval is the least time between two polls of legacy iptables, which sends no
+// events.
 const legacyInterval = time.Second
 
-// takenBy returns another program's rule that names one of count queues, or nil.
-func takenBy(rules []inspect.Rule, first uint16, count int) *inspect.Rule {
+// conflictingRule returns another program's rule that names one of count queues, or nil.
+func conflictingRule(rules []inspect.Rule, first uint16, count int) *inspect.Rule {
 	at := slices.IndexFunc(rules, func(r inspect.Rule) bool { return !r.IsOwn() && r.Queues.Overlaps(first, count) })
 	if at < 0 {
 		return nil
@@ -37,22 +37,22 @@ func freeNumbers(cfg Config) (first uint16, _ error) {
 	}
 	rules = slices.DeleteFunc(rules, func(r inspect.Rule) bool { return r.Queues == nil })
 	first = cfg.First
-	for taken := takenBy(rules, first, cfg.Workers); taken != nil; taken = takenBy(rules, first, cfg.Workers) {
+	for taken := conflictingRule(rules, first, cfg.Workers); taken != nil; taken = conflictingRule(rules, first, cfg.Workers) {
 		if int(taken.Queues.Last)+cfg.Workers > math.MaxUint16 {
 			return 0, fmt.Errorf("another program's rule (%s) uses queue %d; choose a lower queue.first", taken.Place(), taken.Queues.Last)
 		}
 		first = taken.Queues.Last + 1
 	}
-	if taken := takenBy(rules, cfg.First, cfg.Workers); taken != nil {
+	if taken := conflictingRule(rules, cfg.First, cfg.Workers); taken != nil {
 		cfg.Logger.Warn("another program's rule uses a queue that queue.first asks for, so the gateway takes others",
 			"rule", taken.Place(), "queue", max(taken.Queues.First, cfg.First), "first", first)
 	}
 	return first, nil
 }
 
-// keepNumbersApart moves the workers whenever another program's rule comes to name
+// avoidQueueConflicts moves the workers whenever another program's rule comes to name
 // one of their queues.
-func (q *Queue) keepNumbersApart(ctx context.Context) error {
+func (q *Queue) avoidQueueConflicts(ctx context.Context) error {
 	legacy := time.NewTimer(legacyInterval)
 	defer legacy.Stop()
 	for {
@@ -69,8 +69,8 @@ func (q *Queue) keepNumbersApart(ctx context.Context) error {
 			rules, err := list()
 			if err != nil {
 				q.cfg.Logger.Debug("cannot look for other programs' queues", "error", err)
-			} else if takenBy(rules, q.workers[0].stats().Queue, len(q.workers)) != nil {
-				return q.move()
+			} else if conflictingRule(rules, q.workers[0].stats().Queue, len(q.workers)) != nil {
+				return q.moveToFreeQueues()
 			}
 			return nil
 		})
@@ -81,9 +81,10 @@ func (q *Queue) keepNumbersApart(ctx context.Context) error {
 	}
 }
 
-// move lets go of the queues first. The kernel drops what waits in them, whoever
-// queued it, and the failure mode holds until the rules name the new ones.
-func (q *Queue) move() (err error) {
+// moveToFreeQueues unbinds the old queues before it binds new ones. The kernel drops the
+// packets in them, whoever queued those, and the failure mode applies until the rules name
+// the new queues.
+func (q *Queue) moveToFreeQueues() (err error) {
 	for _, w := range q.workers {
 		err = errors.Join(err, w.unbind())
 	}

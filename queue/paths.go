@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// paths tells one worker by which way a packet came, and by which it will go.
+// paths looks up the interfaces, bridge ports and routes of one worker's packets.
 type paths struct {
 	*router
 	names linkCache
@@ -38,7 +38,7 @@ func (ps *paths) describe(p *Packet, q *queued) {
 	case unix.NF_INET_PRE_ROUTING: // only frames that stay on their bridge are queued there
 		q.out, p.outPortPending = q.in, true
 	case unix.NF_INET_LOCAL_OUT:
-		q.out = ps.localWayOut(q, p.Time)
+		q.out = ps.localOutInterface(q, p.Time)
 	}
 	p.In, p.Out = ps.names.get(q.in), ps.names.get(q.out)
 	p.InPort, p.OutPort = ps.names.get(q.inPort).Name, ps.names.get(q.outPort).Name
@@ -50,10 +50,11 @@ func (ps *paths) describe(p *Packet, q *queued) {
 // bridged reports whether a packet goes from one port of a bridge to another.
 func (q *queued) bridged() bool { return q.hook == unix.NF_INET_PRE_ROUTING || q.outPort != 0 }
 
-// localWayOut corrects the interface of the host's own packet. The hook names the one
-// that was chosen before an earlier chain changed the packet's mark or destination.
-func (ps *paths) localWayOut(q *queued, now time.Time) uint32 {
-	query, ok := queryFor(q)
+// localOutInterface returns the interface by which a locally sent packet will really
+// leave. The output hook reports the one that was chosen before an earlier chain changed
+// the packet's mark or destination.
+func (ps *paths) localOutInterface(q *queued, now time.Time) uint32 {
+	query, ok := routeQueryFor(q)
 	if !ok {
 		return q.out
 	}
@@ -65,8 +66,8 @@ func (ps *paths) localWayOut(q *queued, now time.Time) uint32 {
 	return link
 }
 
-// queryFor returns the question to which a packet's route is the answer.
-func queryFor(q *queued) (_ routeQuery, ok bool) {
+// routeQueryFor returns the query that finds a packet's route.
+func routeQueryFor(q *queued) (_ routeQuery, ok bool) {
 	if !q.parsed {
 		return routeQuery{}, false
 	}
@@ -78,11 +79,11 @@ func queryFor(q *queued) (_ routeQuery, ok bool) {
 	return routeQuery{src: s.Src, dst: s.NextDst(), in: q.in, mark: q.mark, uid: q.uid, tos: tos &^ ecn}, true
 }
 
-// mtu returns what the kernel's own clamp goes by (tcpmss_reverse_mtu in
-// xt_TCPMSS.c): the smaller MTU of the packet's route, and of the route to its source
-// when nothing else is known of the packet.
+// mtu returns the MTU that the kernel's own MSS clamp uses (tcpmss_reverse_mtu in
+// xt_TCPMSS.c): the smaller of that of the packet's route, and that of the route to its
+// source, looked up by address alone.
 func (ps *paths) mtu(q *queued, now time.Time) int {
-	query, ok := queryFor(q)
+	query, ok := routeQueryFor(q)
 	if !ok {
 		return 0
 	}
@@ -92,7 +93,7 @@ func (ps *paths) mtu(q *queued, now time.Time) int {
 	} else if q.out != 0 {
 		found := ps.get(query, now)
 		if found.link != q.out { // one of several next hops, a bound socket, or a mark set since
-			if query.in != 0 { // which the kernel would not take for the host's own
+			if query.in != 0 { // the query becomes an output lookup, which refuses a foreign source
 				query.src = netip.AddrPort{}
 			}
 			query.in, query.out = 0, q.out

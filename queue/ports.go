@@ -15,14 +15,14 @@ type portFinder struct {
 	buffer       [1024]byte
 }
 
-// receiversPort returns 0 if the bridge has not learnt where the receiver is, or has
-// learnt it for a VLAN only.
+// receiversPort returns the index of the port in the bridge's forwarding database. It
+// returns 0 if the bridge has not learnt the receiver's address, or only for a VLAN.
 func (f *portFinder) receiversPort(q *queued) uint32 {
 	if !q.parsed {
 		return 0
 	}
 	address, ok := f.linkDestination(&q.segment)
-	if !ok { // another packet's rule may have been between its deletion and its addition
+	if !ok { // the rule deletes the element and adds it again, and may have been halfway for another packet
 		address, ok = f.linkDestination(&q.segment)
 	}
 	if !ok {
@@ -44,7 +44,8 @@ func (f *portFinder) receiversPort(q *queued) uint32 {
 	return port
 }
 
-// linkDestination reads what the rules have noted in ruleset.receivers.
+// linkDestination returns the frame's destination MAC address, which the rules have stored
+// in ruleset.destinationMACs.
 func (f *portFinder) linkDestination(s *segment.Segment) (address [6]byte, ok bool) {
 	const getElement, newElement = unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETSETELEM, unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWSETELEM
 	var scratch [2][64]byte
@@ -55,7 +56,7 @@ func (f *portFinder) linkDestination(s *segment.Segment) (address [6]byte, ok bo
 	b := append(appendHeader(f.buffer[:0], getElement, 0), unix.NFPROTO_INET, unix.NFNETLINK_V0, 0, 0)
 	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_ELEMENTS|unix.NLA_F_NESTED, value)
 	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_TABLE, []byte(tableName+"\x00"))
-	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_SET, []byte(receiversNames[connection{s.Src}.family()]+"\x00"))
+	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_SET, []byte(destinationMACSetNames[connection{s.Src}.family()]+"\x00"))
 	m := f.maps.exchange(finish(b, 0), f.buffer[:])
 	if m == nil || messageKind(m) != newElement {
 		return address, false

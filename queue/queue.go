@@ -7,12 +7,12 @@
 //	reader  it is read in a batch with the others that wait
 //	paths   its interfaces and routes are looked up
 //	worker  a Handler judges it
-//	watches if its connection's later segments are to be queued, the rules hear first, by orders
+//	watches if its connection's later segments are to be queued, a control packet tells the rules
 //	reject  if it is rejected, it is turned into a reset
 //	socket  its verdict goes back, with those of its batch, in one write
 //
-// Beside them, table and guard keep the rules in the kernel, numbers keeps the queues
-// apart from other programs', and rescue answers for a worker that is stuck.
+// Beside them, install and guard keep the rules in the kernel, numbers avoids the queue
+// numbers of other programs, and watchdog answers for a worker that is stuck.
 //
 // A packet that is accepted as it is leaves as it would have with no gateway: with the
 // same bytes, mark and route.
@@ -23,7 +23,7 @@
 //	  └─ Cleanup ─ unattended ◀──────┴────────────────────┘
 //
 // The table stays while it is unattended, and Config.FailClosed is in its rules,
-// so that promise holds with no process to keep it.
+// so the failure mode applies even when no process runs.
 package queue
 
 import (
@@ -133,7 +133,7 @@ func (q *Queue) open(handlers []Handler) (err error) {
 	if u, _ := q.workers[0].socket.usage(); u.room < q.cfg.Length {
 		q.cfg.Logger.Info("net.core.rmem_max makes the queues shorter than queue.length", "length", u.room)
 	}
-	return q.table.claim(first)
+	return q.table.installFirst(first)
 }
 
 // Run judges packets until ctx ends, answers those that wait, and closes q. It
@@ -143,14 +143,14 @@ func (q *Queue) Run(ctx context.Context) error {
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	support, background := errgroup.WithContext(background)
-	for _, part := range []func(context.Context) error{q.table.guard, q.table.expireWatches, q.links.follow, q.keepNumbersApart} {
+	for _, part := range []func(context.Context) error{q.table.guard, q.table.expireWatches, q.links.follow, q.avoidQueueConflicts} {
 		support.Go(func() error { return part(background) })
 	}
-	support.Go(func() error { return supervise(background, q.workers) })
+	support.Go(func() error { return runWatchdog(background, q.workers) })
 
-	ctx, abandon := context.WithCancel(ctx)
-	defer abandon()
-	context.AfterFunc(background, abandon)
+	ctx, stopWorkers := context.WithCancel(ctx)
+	defer stopWorkers()
+	context.AfterFunc(background, stopWorkers)
 	workers, ctx := errgroup.WithContext(ctx)
 	for _, w := range q.workers {
 		workers.Go(func() error { return w.run(ctx) })
@@ -179,7 +179,7 @@ func (q *Queue) Healthy() error {
 			return fmt.Errorf("the worker of queue %d is stuck", s.Queue)
 		}
 	}
-	if err := q.table.broken.Load(); err != nil {
+	if err := q.table.restoreErr.Load(); err != nil {
 		return *err
 	}
 	return nil

@@ -13,8 +13,9 @@ const (
 	batchSize = 32
 	// slotSize holds the longest packet and the attributes around it.
 	slotSize = 68 << 10
-	// eagerFor is how long an eager reader keeps its processor with nothing to read.
-	eagerFor = 5 * time.Millisecond
+	// holdProcessorFor is how long a reader with holdsProcessor waits that way for a
+	// packet.
+	holdProcessorFor = 5 * time.Millisecond
 )
 
 // mmsghdr is the kernel's struct of that name.
@@ -26,19 +27,20 @@ type mmsghdr struct {
 // A reader takes many messages from a socket in one system call.
 type reader struct {
 	socket *netlinkSocket
-	// An eager reader sleeps in the kernel without telling Go's scheduler, so a
-	// packet wakes one thread and no more. Meanwhile it keeps one of GOMAXPROCS
-	// from other goroutines. The garbage collector's signal cuts its sleep short.
-	eager   bool
-	size    int
-	slots   []byte
-	vectors [batchSize]unix.Iovec
-	headers [batchSize]mmsghdr
+	// With holdsProcessor, the reader sleeps in the kernel without telling Go's scheduler,
+	// so a packet wakes only one thread. Meanwhile no other goroutine can use that one of
+	// the GOMAXPROCS processors. The garbage collector's signal interrupts the sleep.
+	holdsProcessor bool
+	size           int
+	slots          []byte
+	vectors        [batchSize]unix.Iovec
+	headers        [batchSize]mmsghdr
 }
 
-// newReader returns a reader that cuts each message to fit its share of slots.
-func newReader(s *netlinkSocket, slots []byte, eager bool) *reader {
-	r := &reader{socket: s, eager: eager, slots: slots, size: len(slots) / batchSize}
+// newReader returns a reader that divides slots into batchSize equal buffers. A longer
+// message is truncated.
+func newReader(s *netlinkSocket, slots []byte, holdsProcessor bool) *reader {
+	r := &reader{socket: s, holdsProcessor: holdsProcessor, slots: slots, size: len(slots) / batchSize}
 	for i := range r.headers {
 		r.vectors[i].Base = &slots[i*r.size]
 		r.vectors[i].SetLen(r.size)
@@ -48,11 +50,11 @@ func newReader(s *netlinkSocket, slots []byte, eager bool) *reader {
 	return r
 }
 
-// read takes what is there, never waiting for more than the first message, and
-// for that only if asked. It returns their number.
+// read reads the messages that are waiting, and returns their number. With wait, it blocks
+// until there is at least one.
 func (r *reader) read(wait bool) (int, error) {
 	flags := uintptr(unix.MSG_DONTWAIT)
-	if wait && r.eager {
+	if wait && r.holdsProcessor {
 		flags = unix.MSG_WAITFORONE
 	}
 	for {
@@ -60,7 +62,7 @@ func (r *reader) read(wait bool) (int, error) {
 		errno := r.socket.use(func(fd uintptr) (errno unix.Errno) {
 			n, _, errno = unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&r.headers)), batchSize, flags, 0, 0)
 			if errno == unix.EAGAIN && wait {
-				// The limit is for a Close that the kernel had no memory to announce.
+				// Time out in case the kernel had no memory for the message by which Close wakes us.
 				const milliseconds = 1000
 				_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, milliseconds)
 			}
@@ -77,7 +79,7 @@ func (r *reader) read(wait bool) (int, error) {
 	}
 }
 
-// message returns one of those last read. The kernel sends each on its own.
+// message returns the ith message of the last read. The kernel puts one in each datagram.
 func (r *reader) message(i int) []byte {
 	return r.slots[i*r.size:][:r.headers[i].length]
 }

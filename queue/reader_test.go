@@ -11,13 +11,13 @@ import (
 )
 
 func TestCloseEndsAReadThatWaits(t *testing.T) {
-	for _, eager := range []bool{false, true} {
-		t.Run(fmt.Sprintf("eager=%t", eager), func(t *testing.T) {
+	for _, holdsProcessor := range []bool{false, true} {
+		t.Run(fmt.Sprintf("holdsProcessor=%t", holdsProcessor), func(t *testing.T) {
 			s := new(netlinkSocket)
 			check(t, newRig(t).gateway.Do(func() (err error) { s.fd, err = bindQueue(testConfig(), 100); return err }))
 			ended := make(chan error)
 			go func() {
-				r := newReader(s, make([]byte, batchSize*64), eager)
+				r := newReader(s, make([]byte, batchSize*64), holdsProcessor)
 				for {
 					if _, err := r.read(true); err != nil {
 						ended <- err
@@ -33,7 +33,7 @@ func TestCloseEndsAReadThatWaits(t *testing.T) {
 			if err := <-ended; !errors.Is(err, unix.EBADF) {
 				t.Errorf("the read ended with %v", err)
 			}
-			if err := s.write(shutMessage(100)); !errors.Is(err, unix.EBADF) {
+			if err := s.write(stopQueueingMessage(100)); !errors.Is(err, unix.EBADF) {
 				t.Errorf("a write after Close gave %v", err)
 			}
 		})

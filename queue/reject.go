@@ -18,8 +18,8 @@ import (
 // the segment could not have gone. chooseResponder decides how the sender gets its own.
 //
 // The caller holds mu.
-func (w *worker) reject(q *queued, v Verdict) answer {
-	drop := answer{code: nfqueue.NfDrop}
+func (w *worker) reject(q *queued, v Verdict) kernelVerdict {
+	drop := kernelVerdict{code: nfqueue.NfDrop}
 	s := &q.segment
 	if !q.parsed || s.Flags.Has(segment.RST) {
 		return drop // a reset is never answered
@@ -42,7 +42,7 @@ func (w *worker) reject(q *queued, v Verdict) answer {
 	switch who, address := w.resets.chooseResponder(q, resetsReceiver); who {
 	case byKernel:
 		w.scratch = appendResetRequest(w.scratch[:0], s)
-		return answer{code: nfqueue.NfRepeat, payload: w.scratch}
+		return kernelVerdict{code: nfqueue.NfRepeat, payload: w.scratch}
 	case byRawSocket:
 		w.sendReset(senderResetFor(q), address)
 	case byRawSocketAfterVerdict:
@@ -56,7 +56,7 @@ func (w *worker) reject(q *queued, v Verdict) answer {
 		return drop
 	}
 	w.scratch = s.AppendWithTCP(w.scratch[:0], receiverReset.TCP())
-	return answer{code: nfqueue.NfAccept, payload: w.scratch}
+	return kernelVerdict{code: nfqueue.NfAccept, payload: w.scratch}
 }
 
 // A responder says who sends the reset to a rejected segment's sender.
@@ -107,7 +107,7 @@ func (r *resetter) chooseResponder(q *queued, resetsReceiver bool) (responder, n
 }
 
 func senderResetFor(q *queued) senderReset {
-	return senderReset{Spec: resetFor(&q.segment), link: q.in, neighbour: string(q.sender)}
+	return senderReset{Spec: resetFor(&q.segment), link: q.in, senderMAC: string(q.senderMAC)}
 }
 
 func (w *worker) sendReset(reset senderReset, address netip.AddrPort) {
@@ -134,8 +134,9 @@ func nextSeq(s *segment.Segment) uint32 {
 	return next
 }
 
-// appendResetRequest appends the packet that the rule answerResetRequest answers with the
-// reset for s: a SYN with the cookie for its options, which ends where s does.
+// appendResetRequest appends a packet that makes the rule answerResetRequest send the
+// reset for s. It is a SYN whose options are the cookie, and whose sequence space ends
+// where that of s does.
 func appendResetRequest(dst []byte, s *segment.Segment) []byte {
 	request := segment.Spec{
 		Src: s.Src, Dst: s.Dst, Seq: nextSeq(s) - 1, Ack: s.Ack, Flags: segment.SYN | s.Flags&segment.ACK, Options: resetCookie(),
@@ -147,9 +148,9 @@ func appendResetRequest(dst []byte, s *segment.Segment) []byte {
 
 const cookieLen = 16
 
-// resetCookie tells a request from any packet on the wire. It is the same until the
-// machine boots again, so a restart leaves the rules as they were. One who knew it
-// could only have their own SYN reset.
+// resetCookie distinguishes the gateway's reset requests and control packets from packets
+// on the wire. It is the same until the machine boots again, so a restart leaves the rules
+// as they were. A remote sender who knew it could only get their own SYN reset.
 var resetCookie = sync.OnceValue(func() []byte {
 	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	cookie := sha256.Sum256(append(boot, tableName...))

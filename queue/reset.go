@@ -17,21 +17,21 @@ import (
 	"aggfw/internal/wire/segment"
 )
 
-// searchShare is the inverse of the share of time that workers may spend waiting for
-// conntrack to search its table, and searchBurst the time that they may spend at once.
+// Workers may spend 1/searchShare of the time on searches of conntrack's whole table, in
+// bursts of up to searchBurst.
 const searchShare, searchBurst = 20, 250 * time.Millisecond
 
 // A senderReset is the answer to a rejected segment.
 type senderReset struct {
 	segment.Spec
-	// link is the interface by which that segment came, or 0 if it is the host's own,
-	// and neighbour is the link address from which it came.
+	// link is the interface on which the rejected segment arrived, or 0 if this host sent
+	// it. senderMAC is the source address of its frame.
 	link      uint32
-	neighbour string
+	senderMAC string
 }
 
-// A resetter rations rejections, and sends the resets that the kernel cannot. All
-// workers share it.
+// A resetter limits the rate of rejections, and sends the resets that the kernel cannot.
+// All workers share it.
 type resetter struct {
 	limit          *rate.Limiter
 	editsDiscarded bool
@@ -40,7 +40,7 @@ type resetter struct {
 	searchTime *rate.Limiter // in microseconds
 	conntrack  *netlink.Conn
 	routes     *rtnetlink.Handle
-	v4, v6     *socket.Conn // nil if there is no such socket to be had
+	v4, v6     *socket.Conn // raw sockets; nil if they could not be opened
 }
 
 func openResetter(cfg Config) (*resetter, error) {
@@ -75,7 +75,7 @@ func openRaw(family int) (*socket.Conn, error) {
 	} else if err != nil || family == unix.AF_INET {
 		return c, err
 	}
-	// IPv4 lets such a socket route from another host's address unasked.
+	// Allow a source address that is not the host's. IPv4 needs no option for that.
 	if err := c.SetsockoptInt(unix.SOL_IPV6, unix.IPV6_FREEBIND, 1); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
@@ -93,11 +93,12 @@ func (r *resetter) Close() error {
 	return err
 }
 
-// errNoTime says that conntrack has had its share of time.
-var errNoTime = errors.New("no time to search conntrack's table")
+// errSearchBudgetSpent says that searches have used up their share of the time.
+var errSearchBudgetSpent = errors.New("no time to search conntrack's table")
 
-// addressOf returns the address to which the rejected segment's receiver would send a
-// reset, and whether conntrack knows the connection. With search it looks harder.
+// addressOf returns the sender's address as the rejected segment's receiver sees it, after
+// NAT, and whether conntrack knows the connection. With search, a failed hash lookup is
+// followed by a search of the whole table.
 func (r *resetter) addressOf(reset segment.Spec, search bool) (_ netip.AddrPort, tracked bool, _ error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -105,7 +106,7 @@ func (r *resetter) addressOf(reset segment.Spec, search bool) (_ netip.AddrPort,
 	if tracked || !search {
 		return address, tracked, nil
 	} else if r.searchTime.Tokens() <= 0 {
-		return address, false, errNoTime
+		return address, false, errSearchBudgetSpent
 	}
 	started := time.Now()
 	address, tracked = conntrack.SearchAddressOf(r.conntrack, reset.Dst, reset.Src)
@@ -113,12 +114,13 @@ func (r *resetter) addressOf(reset segment.Spec, search bool) (_ netip.AddrPort,
 	return address, tracked, nil
 }
 
-// wayBack returns the sender's address if the host has a route to it by the link on
-// which its segment came. If only forwarded or marked packets have one, as with a second
-// uplink, it returns the neighbour that handed the segment over.
-func (r *resetter) wayBack(reset senderReset) netip.Addr {
+// nextHopToSender returns the address by which to route a reset. That is the sender's own,
+// if the host has a route to it on the interface where its segment arrived. If only
+// forwarded or marked packets have such a route, as with a second uplink, it is the
+// address of the neighbour that delivered the segment.
+func (r *resetter) nextHopToSender(reset senderReset) netip.Addr {
 	sender := reset.Dst.Addr()
-	if reset.neighbour == "" || reset.link == 0 {
+	if reset.senderMAC == "" || reset.link == 0 {
 		return sender
 	}
 	routes, _ := r.routes.RouteGetWithOptions(sender.AsSlice(), &rtnetlink.RouteGetOptions{OifIndex: int(reset.link), FIBMatch: true})
@@ -127,24 +129,25 @@ func (r *resetter) wayBack(reset senderReset) netip.Addr {
 	}
 	neighbours, _ := r.routes.NeighList(int(reset.link), int(familyOf(sender)))
 	for _, n := range neighbours {
-		if addr, ok := netip.AddrFromSlice(n.IP); ok && string(n.HardwareAddr) == reset.neighbour {
+		if addr, ok := netip.AddrFromSlice(n.IP); ok && string(n.HardwareAddr) == reset.senderMAC {
 			return addr.Unmap()
 		}
 	}
 	return sender
 }
 
-// send sends a reset to the address that its receiver would have used. So conntrack knows
-// it, undoes the NAT and closes the connection, and it is routed by that receiver's
-// address. It can leave only by the link on which the segment came.
+// send sends a reset as if the rejected segment's receiver had sent it to address. So
+// conntrack matches it, undoes the NAT and closes the connection, and source routing rules
+// see the receiver's address. The reset can leave only by the interface on which the
+// segment arrived.
 func (r *resetter) send(reset senderReset, address netip.AddrPort) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if reset.link == loopbackIndex { // no route to one of the host's addresses names it
+	if reset.link == loopbackIndex { // routes to the host's own addresses do not name loopback
 		reset.link = 0
 	}
 	// The address given to sendmsg chooses the route, whatever the header says.
-	source, via := reset.Src.Addr(), r.wayBack(reset)
+	source, via := reset.Src.Addr(), r.nextHopToSender(reset)
 	conn, to, from := r.v6, unix.Sockaddr(nil), []byte(nil)
 	if via.Is4() {
 		conn, to, from = r.v4, &unix.SockaddrInet4{Addr: via.As4()}, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: source.As4()})

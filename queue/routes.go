@@ -12,11 +12,12 @@ import (
 const (
 	// maxRoutes bounds each worker's cache.
 	maxRoutes = 1 << 12
-	// routesFor bounds its age, since the kernel announces no path MTU that it learns.
-	routesFor = time.Second
+	// routeCacheLifetime bounds the cache's age, since the kernel sends no event when it
+	// learns a path MTU.
+	routeCacheLifetime = time.Second
 )
 
-// A routeQuery is all that the kernel routes by. What is zero is left out.
+// A routeQuery has all the inputs of the kernel's route lookup. Zero fields are not sent.
 type routeQuery struct {
 	src, dst           netip.AddrPort
 	in, out, mark, uid uint32
@@ -58,7 +59,7 @@ func (r *router) Close() error {
 }
 
 func (r *router) get(q routeQuery, now time.Time) route {
-	if version := r.links.routeVersion.Load(); version != r.version || now.Sub(r.since) > routesFor || len(r.known) == maxRoutes {
+	if version := r.links.routeVersion.Load(); version != r.version || now.Sub(r.since) > routeCacheLifetime || len(r.known) == maxRoutes {
 		r.version, r.since = version, now
 		clear(r.known)
 	}
@@ -67,13 +68,13 @@ func (r *router) get(q routeQuery, now time.Time) route {
 	}
 	found, ok := r.known[q]
 	if !ok {
-		found = r.ask(q)
+		found = r.fetch(q)
 		r.known[q] = found
 	}
 	return found
 }
 
-func (r *router) ask(q routeQuery) (found route) {
+func (r *router) fetch(q routeQuery) (found route) {
 	var value [16]byte
 	family, bits := familyOf(q.dst.Addr()), uint8(q.dst.Addr().BitLen())
 	// struct rtmsg
@@ -86,7 +87,7 @@ func (r *router) ask(q routeQuery) (found route) {
 		b = appendAttribute(b, unix.RTA_DPORT, binary.BigEndian.AppendUint16(value[:0], q.dst.Port()))
 	}
 	for _, a := range [...][2]uint32{{unix.RTA_IIF, q.in}, {unix.RTA_OIF, q.out}, {unix.RTA_MARK, q.mark}, {unix.RTA_UID, q.uid}} {
-		if a[1] != 0 || a[0] == unix.RTA_UID { // left out, it would be the gateway's own
+		if a[1] != 0 || a[0] == unix.RTA_UID { // with no UID the kernel would use the gateway's
 			b = appendAttribute(b, uint16(a[0]), binary.NativeEndian.AppendUint32(value[:0], a[1]))
 		}
 	}

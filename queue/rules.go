@@ -19,8 +19,8 @@ const (
 
 	loopbackIndex = 1 // in every network namespace
 
-	// The bounds on ruleset.receivers. An entry must outlast its packet's wait.
-	maxReceivers, receiversFor = 1 << 18, 2 * time.Second
+	// The bounds on ruleset.destinationMACs. An entry must outlast its packet's wait.
+	maxDestinationMACs, destinationMACTimeout = 1 << 18, 2 * time.Second
 )
 
 var families = [...]byte{unix.NFPROTO_IPV4, unix.NFPROTO_IPV6}
@@ -33,9 +33,9 @@ type chain struct {
 
 func (c *chain) add(parts ...[]expr.Any) { c.rules = append(c.rules, slices.Concat(parts...)) }
 
-// A placement is what the rules depend on besides the Config. It can change while
-// a gateway runs.
-type placement struct {
+// ruleParams are what the rules depend on besides the Config. They can change while a
+// gateway runs.
+type ruleParams struct {
 	steering Steering
 	// first is the first queue number in use.
 	first uint16
@@ -49,7 +49,7 @@ type placement struct {
 // hook judges in one base chain, so the rules and another firewall's cannot get mixed up.
 type ruleset struct {
 	cfg Config
-	placement
+	ruleParams
 	table  *nftables.Table
 	chains []*chain
 
@@ -59,35 +59,36 @@ type ruleset struct {
 	// watched has a set for each of families, with both directions of each
 	// connection whose later segments are queued.
 	watched [len(families)]*nftables.Set
-	// ownLinks has the host's link addresses, if it has a bridge.
-	ownLinks *nftables.Set
-	// receivers has a map for each of families, from a bridged segment's destination
-	// to the link address that it is for, which the queue does not tell.
-	receivers [len(families)]*nftables.Set
+	// ownMACs has the host's MAC addresses, if it has a bridge.
+	ownMACs *nftables.Set
+	// destinationMACs has a map for each of families, from a bridged segment's destination
+	// IP address to its destination MAC address, which NFQUEUE does not report.
+	destinationMACs [len(families)]*nftables.Set
 }
 
 func watchedSets(table *nftables.Table) (sets [len(families)]*nftables.Set) {
 	for i, name := range []string{"watched4", "watched6"} {
 		sets[i] = &nftables.Set{
 			Table: table, ID: uint32(2 + i), Name: name, KeyType: nft.ConnectionType(families[i]),
-			// What an order deletes takes up room until the kernel sweeps the set, as it does
-			// each second if elements can time out. None does.
-			Dynamic: true, HasTimeout: true, Size: 4 * (maxBrief + maxLasting),
+			// An element that a control packet deletes takes up room until the kernel
+			// collects the set's garbage. HasTimeout makes it do so each second. No
+			// element has a timeout.
+			Dynamic: true, HasTimeout: true, Size: 4 * (maxTransient + maxEstablished),
 		}
 	}
 	return sets
 }
 
-func ownLinksSet(table *nftables.Table) *nftables.Set {
+func ownMACSet(table *nftables.Table) *nftables.Set {
 	return &nftables.Set{Table: table, ID: 4, Name: "own_link_addresses", KeyType: nftables.TypeEtherAddr}
 }
 
-var receiversNames = [len(families)]string{"bridged_to4", "bridged_to6"}
+var destinationMACSetNames = [len(families)]string{"bridged_to4", "bridged_to6"}
 
-func newRuleset(cfg Config, table *nftables.Table, p placement) *ruleset {
-	r := &ruleset{cfg: cfg, placement: p, table: table, watched: watchedSets(table)}
+func newRuleset(cfg Config, table *nftables.Table, p ruleParams) *ruleset {
+	r := &ruleset{cfg: cfg, ruleParams: p, table: table, watched: watchedSets(table)}
 	if cfg.Forward && p.bridged {
-		r.ownLinks = ownLinksSet(table)
+		r.ownMACs = ownMACSet(table)
 		r.addPrerouting()
 	}
 	if cfg.Forward {
@@ -95,22 +96,22 @@ func newRuleset(cfg Config, table *nftables.Table, p placement) *ruleset {
 		if p.bridged {
 			forward.add(nft.CameByBridge(expr.CmpOpEq), isSYNACK(expr.CmpOpNeq), r.forAnotherHost(), nft.Accept())
 		}
-		r.choose(forward, r.routedJudge())
+		r.addSelectionRules(forward, r.routedJudgeChain())
 	}
 	if cfg.Input {
 		input := r.baseChain("input", nftables.ChainHookInput)
 		if cfg.Output {
 			input.add(nft.CameBy(loopbackIndex), nft.Accept()) // it was judged on its way out
 		}
-		r.choose(input, "judge")
+		r.addSelectionRules(input, "judge")
 	}
 	if cfg.Output {
-		r.choose(r.baseChain("output", nftables.ChainHookOutput), r.routedJudge())
+		r.addSelectionRules(r.baseChain("output", nftables.ChainHookOutput), r.routedJudgeChain())
 	}
 	r.addJudge()
-	r.addOrders()
+	r.addControlChains()
 	if !cfg.NoConntrack {
-		// No packet comes here. That a rule asks conntrack is what turns it on.
+		// No packet reaches this chain. A rule that uses conntrack is enough to turn it on.
 		r.chain("reassembly").add(nft.HasConntrackBit(expr.CtKeySTATE, expr.CtStateBitNEW), nft.Accept())
 	}
 	return r
@@ -130,9 +131,9 @@ func (r *ruleset) baseChain(name string, hook *nftables.ChainHook) *chain {
 	return c
 }
 
-// choose adds the rules that pick the segments to judge. They are all that the data
-// of an ordinary connection meets.
-func (r *ruleset) choose(c *chain, judge string) {
+// addSelectionRules adds the rules that pick the segments to judge. The data segments of
+// an ordinary connection traverse only these.
+func (r *ruleset) addSelectionRules(c *chain, judge string) {
 	c.add(nft.Flags(flagSYN, expr.CmpOpNeq, 0), nft.GoTo(judge))
 	for i, family := range families {
 		c.add(nft.Connection(family), []expr.Any{nft.Lookup(r.watched[i])}, nft.GoTo(judge))
@@ -149,20 +150,20 @@ func (r *ruleset) choose(c *chain, judge string) {
 	}
 }
 
-// addPrerouting adds the way for frames that br_netfilter shows to the IP hooks.
+// addPrerouting adds the chains for frames that br_netfilter shows to the IP hooks.
 //
-// A bridge copies a frame that it floods, or that it passes up for tcpdump. The
-// kernel will not queue such a copy if it begins a connection, and drops it
-// (nf_ct_drop_unconfirmed). So they are judged before the bridge has them, and the
-// forward chain leaves them alone. A SYN-ACK begins nothing, and waits for the
-// forward chain, where both ports are known.
+// A bridge clones a frame that it floods, or that it passes up for tcpdump. The kernel
+// will not queue such a clone if it begins a connection, and drops it
+// (nf_ct_drop_unconfirmed). So bridged frames are judged in prerouting, before the bridge
+// clones them, and the forward chain skips them. A SYN-ACK begins no connection, so it is
+// judged in the forward chain, where both ports are known.
 func (r *ruleset) addPrerouting() {
 	c := r.baseChain("prerouting", nftables.ChainHookPrerouting)
 	c.add(nft.CameByBridge(expr.CmpOpNeq), nft.Accept())
 	c.add(answerResetRequest())
 	c.add(isSYNACK(expr.CmpOpEq), nft.Accept())
 	c.add(r.forAnotherHost(), nft.GoTo("bridged"))
-	// DNAT to a host on the same bridge turns a frame for this host into one for that.
+	// A frame for this host stays on the bridge if DNAT sends it to another host there.
 	var translated []expr.Any
 	if !r.cfg.NoConntrack {
 		const statusDNAT = 1 << 5 // IPS_DST_NAT
@@ -172,22 +173,22 @@ func (r *ruleset) addPrerouting() {
 
 	bridged := r.chain("bridged")
 	bridged.add(nft.ForThisHost(), nft.Accept())
-	r.choose(bridged, "judge_bridged")
+	r.addSelectionRules(bridged, "judge_bridged")
 
 	judge := r.chain("judge_bridged")
 	for i, family := range families {
-		r.receivers[i] = &nftables.Set{
-			Table: r.table, ID: uint32(5 + i), Name: receiversNames[i], IsMap: true,
+		r.destinationMACs[i] = &nftables.Set{
+			Table: r.table, ID: uint32(5 + i), Name: destinationMACSetNames[i], IsMap: true,
 			KeyType: [...]nftables.SetDatatype{nftables.TypeIPAddr, nftables.TypeIP6Addr}[i], DataType: nftables.TypeEtherAddr,
-			Dynamic: true, HasTimeout: true, Timeout: receiversFor, Size: maxReceivers,
+			Dynamic: true, HasTimeout: true, Timeout: destinationMACTimeout, Size: maxDestinationMACs,
 		}
-		judge.add(nft.NoteLinkDestination(family, r.receivers[i]))
+		judge.add(nft.NoteLinkDestination(family, r.destinationMACs[i]))
 	}
 	judge.add(nft.GoTo("judge"))
 }
 
 func (r *ruleset) forAnotherHost() []expr.Any {
-	notOwn := nft.Lookup(r.ownLinks)
+	notOwn := nft.Lookup(r.ownMACs)
 	notOwn.Invert = true
 	return append(nft.LinkDestination(), notOwn)
 }
@@ -199,15 +200,15 @@ func answerResetRequest() []expr.Any {
 	return slices.Concat(nft.Flags(flagSYN, expr.CmpOpNeq, 0), nft.OptionsStartWith(resetCookie()), nft.RejectWithReset())
 }
 
-// addJudge adds the way to the queues. The kernel's own balancing hashes only
-// the addresses, which would leave two busy hosts with one worker.
+// addJudge adds the chains that lead to the queues. They hash the ports too: NFQUEUE's own
+// balancing hashes only the addresses, which would leave two busy hosts with one worker.
 func (r *ruleset) addJudge() {
 	judge := r.chain("judge")
 	judge.add(answerResetRequest())
 	if r.entry != "" {
 		judge.add(nft.Verdict(expr.VerdictJump, r.entry))
 		judge.add(nft.GoTo("queues"))
-		routed := r.chain(r.routedJudge())
+		routed := r.chain(r.routedJudgeChain())
 		routed.add(nft.Verdict(expr.VerdictJump, r.routedEntry))
 		routed.add(answerResetRequest())
 		routed.add(nft.GoTo("queues"))
@@ -229,9 +230,9 @@ func (r *ruleset) addJudge() {
 	judge.add(nft.ByConnection(r.cfg.Workers, r.workers))
 }
 
-// routedJudge names the chain that stands for "judge" in the hooks where a segment has its
-// route, which only an extension can make use of.
-func (r *ruleset) routedJudge() string {
+// routedJudgeChain names the chain to use in place of "judge" in the hooks where a segment
+// already has its route. The two differ only if the table has an extension.
+func (r *ruleset) routedJudgeChain() string {
 	if r.entry == "" {
 		return "judge"
 	}

@@ -20,14 +20,13 @@ const (
 	maxWrite = 64 << 10
 )
 
-// A netlinkSocket is one that a worker uses for its packets.
+// A netlinkSocket is a netlink socket for the packet path. It is in blocking mode, and so
+// stays out of Go's poller, whose wake-ups would cost more than judging a packet.
 //
-// For a queue, its receive buffer is what bounds the queue. The kernel counts overruns of a
-// buffer for the socket's owner to see, whether it then drops the packet or lets
-// it pass. Overruns of a queue's length it shows only to root, and only the drops.
-//
-// It blocks, and so stays out of Go's poller, whose wake-ups would cost a packet
-// more than judging it does.
+// A queue is bounded by its socket's receive buffer, not by its NFQUEUE length. The
+// socket's owner can read the count of buffer overruns, whether the kernel then dropped
+// the packet or let it pass. Overruns of the length are shown only to root, and only if
+// they were drops.
 type netlinkSocket struct {
 	fd int
 
@@ -50,18 +49,19 @@ func configureSocket(fd int, length uint32) error {
 		// Otherwise one overrun has the kernel refuse all packets until the buffer is empty.
 		unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_NO_ENOBUFS, 1),
 		unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_CAP_ACK, 1),
-		unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(eagerFor)))),
+		unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(int64(holdProcessorFor)))),
 		setBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, int64(length)*packetCost),
 		setBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, 4*maxWrite))
 }
 
-// wake ends a read that waits. If the acknowledgement finds no room, none does.
+// wake interrupts a blocked read by requesting an acknowledgement. If the buffer has no
+// room for that, no read is blocked.
 func wake(fd int) error {
 	_, err := unix.Write(fd, finish(appendHeader(nil, unix.NLMSG_NOOP, unix.NLM_F_ACK), 0))
 	return err
 }
 
-// replace puts another socket in this one's place, and takes over its descriptor.
+// replace makes s refer to the socket fd, under its own descriptor number, and closes fd.
 func (s *netlinkSocket) replace(fd int) (err error) {
 	defer unix.Close(fd)
 	if errno := s.use(func(uintptr) unix.Errno {
@@ -76,8 +76,8 @@ func (s *netlinkSocket) replace(fd int) (err error) {
 	return err
 }
 
-// exchange sends a request, and returns its one answer in buffer, or nil. The two
-// may overlap.
+// exchange sends a request, and returns the single reply in buffer, or nil. request and
+// buffer may overlap.
 func (s *netlinkSocket) exchange(request, buffer []byte) []byte {
 	var n uintptr
 	if s.write(request) != nil || s.use(func(fd uintptr) (errno unix.Errno) {
@@ -110,14 +110,14 @@ func (s *netlinkSocket) use(call func(fd uintptr) unix.Errno) unix.Errno {
 	return call(uintptr(s.fd))
 }
 
-// setBuffer settles for the system's limit where it may not pass it, as in a user
-// namespace. The kernel doubles the size that it is given.
-func setBuffer(fd, force, ask int, size int64) error {
+// setBuffer sets a buffer's size, or the system's limit if the process may not exceed
+// that, as in a user namespace. The kernel doubles the size that it is given.
+func setBuffer(fd, force, unforced int, size int64) error {
 	half := int(min(size, math.MaxInt32) / 2)
 	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, force, half) == nil {
 		return nil
 	}
-	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, ask, half)
+	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unforced, half)
 }
 
 // usage is the state of the receive buffer. The sizes are in packets.
@@ -143,7 +143,7 @@ func (s *netlinkSocket) usage() (u usage, ok bool) {
 
 // write sends messages. The kernel has acted on them when it returns.
 func (s *netlinkSocket) write(messages []byte) error {
-	const patience = 100
+	const maxRetries = 100
 	for try := 0; ; try++ {
 		errno := s.use(func(fd uintptr) unix.Errno {
 			_, _, errno := unix.RawSyscall(unix.SYS_WRITE, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)))
@@ -151,7 +151,7 @@ func (s *netlinkSocket) write(messages []byte) error {
 		})
 		if errno == 0 {
 			return nil
-		} else if try == patience || errno != unix.ENOBUFS && errno != unix.ENOMEM {
+		} else if try == maxRetries || errno != unix.ENOBUFS && errno != unix.ENOMEM {
 			return os.NewSyscallError("write", errno)
 		}
 		time.Sleep(time.Millisecond) // the kernel is short of memory

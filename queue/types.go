@@ -45,8 +45,8 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// A Link is a network interface. The zero value stands for none, as for the way
-// out of a packet in the input hook.
+// A Link is a network interface. The zero value stands for none, as for the
+// outgoing interface in the input hook.
 type Link struct {
 	Name string
 	MTU  int
@@ -62,8 +62,8 @@ type Packet struct {
 	// only if the packet stays on its bridge, and that has learnt where its receiver is.
 	// See also Config.OutPortOnDemand.
 	InPort, OutPort string
-	// Local says that this host made the packet, and Routed that it is routing it, and
-	// has taken one off its TTL.
+	// Local says that this host made the packet. Routed says that this host is forwarding
+	// it, and has decremented its TTL.
 	Local, Routed bool
 	// Watched says that a Watch or a Follow holds for these addresses and ports, and
 	// Followed that it is a Follow.
@@ -167,17 +167,17 @@ type WorkerStats struct {
 	// Depth is about the number of packets that wait for a verdict now. A long
 	// one counts as several.
 	Depth uint64
-	// Packets counts those that the kernel delivered.
+	// Packets counts the packets that the kernel delivered.
 	Packets uint64
-	// KernelDrops counts those for which the queue had no room. The kernel drops
+	// KernelDrops counts the packets for which the queue had no room. The kernel drops
 	// them if FailClosed is set, and otherwise lets them pass unjudged.
 	KernelDrops uint64
-	// Panics counts the Handler's.
+	// Panics counts the Handler's panics.
 	Panics uint64
 	// Unjudged counts the delivered packets that did not get a Handler's verdict:
 	// after a panic, behind a stuck Handler, or for being too long to copy whole.
 	Unjudged uint64
-	// LateVerdicts counts those for packets that the kernel had discarded, as it
+	// LateVerdicts counts the verdicts for packets that the kernel had discarded, as it
 	// does when an interface or anyone's base chain goes away.
 	LateVerdicts uint64
 	// Resets counts the rejections that were answered, and ResetsLimited those

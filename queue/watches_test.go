@@ -31,14 +31,14 @@ func TestAWatchEndsSoonOnlyIfItsConnectionNeverOpensOrHasClosed(t *testing.T) {
 		after []sent
 		lasts time.Duration
 	}{
-		"unanswered":    {nil, briefFor},
-		"open":          {[]sent{{client, ack}}, lastingFor},
-		"half closed":   {[]sent{{client, fin}, {client, fin}, {server, ack}}, lastingFor},
-		"closed":        {[]sent{{client, fin}, {server, fin}, {client, ack}}, briefFor},
-		"reset":         {[]sent{{client, ack}, {server, rst}}, briefFor},
-		"a stray reset": {[]sent{{client, ack}, {server, rst}, {client, ack}}, lastingFor},
-		"a stray SYN":   {[]sent{{client, ack}, {client, segment.SYN}}, lastingFor},
-		"opened again":  {[]sent{{client, fin}, {server, fin}, {client, segment.SYN}, {client, ack}}, lastingFor},
+		"unanswered":    {nil, transientTimeout},
+		"open":          {[]sent{{client, ack}}, establishedTimeout},
+		"half closed":   {[]sent{{client, fin}, {client, fin}, {server, ack}}, establishedTimeout},
+		"closed":        {[]sent{{client, fin}, {server, fin}, {client, ack}}, transientTimeout},
+		"reset":         {[]sent{{client, ack}, {server, rst}}, transientTimeout},
+		"a stray reset": {[]sent{{client, ack}, {server, rst}, {client, ack}}, establishedTimeout},
+		"a stray SYN":   {[]sent{{client, ack}, {client, segment.SYN}}, establishedTimeout},
+		"opened again":  {[]sent{{client, fin}, {server, fin}, {client, segment.SYN}, {client, ack}}, establishedTimeout},
 	} {
 		ws, now, syn := newWatches(), time.Now(), between(1, client, segment.SYN)
 		ws.record(syn, Watch, now)
@@ -57,13 +57,13 @@ func TestAWatchEndsSoonOnlyIfItsConnectionNeverOpensOrHasClosed(t *testing.T) {
 func TestAFloodOfSYNsDisplacesNoOpenConnectionsWatch(t *testing.T) {
 	ws, now := newWatches(), time.Now()
 	ws.record(between(0, false, segment.ACK), Follow, now)
-	for port := range maxBrief + 10 {
+	for port := range maxTransient + 10 {
 		ws.record(between(1+port, false, segment.SYN), Watch, now)
 	}
 	_, followed := ws.lookUp(between(0, true, segment.ACK))
 	oldest, _ := ws.lookUp(between(10, true, segment.ACK))
 	next, _ := ws.lookUp(between(11, true, segment.ACK))
-	if kept := len(ws.elements()[0]) / 2; !followed || oldest || !next || kept != maxBrief+1 {
+	if kept := len(ws.elements()[0]) / 2; !followed || oldest || !next || kept != maxTransient+1 {
 		t.Errorf("followed %t, the oldest SYN's watched %t, the next one's %t; %d kept", followed, oldest, next, kept)
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/time/rate"
 )
 
-// errDrained ends a worker that has answered the last packet of a shut queue.
+// errDrained ends a draining worker that has answered its last packet.
 var errDrained = errors.New("the queue is drained")
 
 // A worker serves one queue: it reads a batch, has each packet judged, and writes
@@ -34,15 +34,15 @@ type worker struct {
 	scratch  []byte
 	panicLog rate.Sometimes
 
-	shut  atomic.Bool // no more packets will come
-	ended chan error  // from that goroutine, or from a rescue in its place
+	draining atomic.Bool // no more packets will come
+	ended    chan error  // the result of that goroutine, or of its standby
 
 	// mu is never held while the Handler runs. No other worker takes it.
-	mu     sync.Mutex
-	number uint16
-	batch  uint64 // counts reads
-	owed   int    // packets that were read and have no verdict
-	last   struct {
+	mu      sync.Mutex
+	number  uint16
+	batch   uint64 // counts reads
+	pending int    // packets that were read and have no verdict
+	last    struct {
 		queue uint16
 		id    uint32
 	}
@@ -54,7 +54,7 @@ type worker struct {
 	failure  error // of a write
 	counts   WorkerStats
 	overruns uint32 // the kernel's count, when last read
-	supervision
+	watchdogState
 }
 
 func (q *Queue) openWorker(number uint16, handler Handler) (*worker, error) {
@@ -75,22 +75,22 @@ func (q *Queue) openWorker(number uint16, handler Handler) (*worker, error) {
 
 // Close unbinds the queue. The kernel drops the packets that are still in it.
 func (w *worker) Close() error {
-	w.stats() // the last reading of the socket
+	w.stats() // collects the socket's drop count before it closes
 	return errors.Join(w.socket.Close(), w.paths.Close())
 }
 
 // run serves the queue until ctx ends, and then until it is empty.
 func (w *worker) run(ctx context.Context) (err error) {
-	go func() { w.ended <- w.serve() }() // which a stuck Handler may keep for ever
+	go func() { w.ended <- w.serve() }() // a stuck Handler may block this for ever
 	select {
 	case err = <-w.ended:
 	case <-ctx.Done():
 		// With no new packets in the queue, none is dropped when the socket closes.
-		// The second message wakes a reader that looked at shut too early.
-		shut := shutMessage(w.stats().Queue)
-		err = w.socket.write(shut)
-		w.shut.Store(true)
-		if err = errors.Join(err, w.socket.write(shut)); err == nil {
+		// The second message wakes a reader that read w.draining before it was set.
+		stop := stopQueueingMessage(w.stats().Queue)
+		err = w.socket.write(stop)
+		w.draining.Store(true)
+		if err = errors.Join(err, w.socket.write(stop)); err == nil {
 			err = <-w.ended
 		}
 	}
@@ -108,7 +108,7 @@ func (w *worker) serve() error {
 		return err
 	}
 	defer func() { _ = unix.Munmap(slots) }()
-	_ = unix.Madvise(slots, unix.MADV_NOHUGEPAGE) // a kernel that refuses has none
+	_ = unix.Madvise(slots, unix.MADV_NOHUGEPAGE) // fails only on a kernel without huge pages
 	r := newReader(w.socket, slots, runtime.GOMAXPROCS(0) > w.cfg.Workers)
 	for {
 		n, err := w.read(r)
@@ -116,11 +116,11 @@ func (w *worker) serve() error {
 			return err
 		}
 		now := time.Now()
-		for i := 0; i < n && !w.abandoned.Load(); i++ {
+		for i := 0; i < n && !w.standbyActive.Load(); i++ {
 			if m := r.message(i); messageKind(m) == msgPacket {
 				w.queued.decode(m)
 				verdict, judged := w.judge(&w.queued, now)
-				w.answer(&w.queued, verdict, judged, now)
+				w.addVerdict(&w.queued, verdict, judged, now)
 			}
 		}
 		if err := w.write(); err != nil {
@@ -131,7 +131,7 @@ func (w *worker) serve() error {
 
 // read waits for a batch, and returns its size.
 func (w *worker) read(r *reader) (int, error) {
-	n, err := r.read(!w.shut.Load())
+	n, err := r.read(!w.draining.Load())
 	if err != nil {
 		return 0, err
 	} else if n == 0 {
@@ -141,24 +141,25 @@ func (w *worker) read(r *reader) (int, error) {
 	defer w.mu.Unlock()
 	w.batch++
 	for i := range n {
-		w.admit(r.message(i))
+		w.countMessage(r.message(i))
 	}
 	return n, nil
 }
 
-// admit takes note of a message. The caller holds mu.
-func (w *worker) admit(m []byte) {
+// countMessage updates the counts for a message that was read. The caller holds mu.
+func (w *worker) countMessage(m []byte) {
 	switch kind := messageKind(m); {
 	case kind == msgPacket:
 		w.last.queue, w.last.id = messageQueue(m), packetID(m)
-		w.owed++
+		w.pending++
 		w.counts.Packets++
 	case kind == unix.NLMSG_ERROR && messageErrno(m) == unix.ENOENT:
 		w.counts.LateVerdicts++
 	}
 }
 
-// judge puts a packet to the Handler.
+// judge passes a packet to the Handler. judged is false if the Handler panicked, or the
+// packet is too incomplete to judge.
 func (w *worker) judge(q *queued, now time.Time) (_ Verdict, judged bool) {
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -191,36 +192,36 @@ func (w *worker) judge(q *queued, now time.Time) (_ Verdict, judged bool) {
 	return w.handler.Handle(p), true
 }
 
-// answer adds a packet's verdict to the next write.
-func (w *worker) answer(q *queued, v Verdict, judged bool, now time.Time) {
+// addVerdict adds a packet's verdict to the next write.
+func (w *worker) addVerdict(q *queued, v Verdict, judged bool, now time.Time) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.abandoned.Load() { // a rescue has answered it
+	if w.standbyActive.Load() { // the standby has answered it
 		return
 	}
-	reply := answer{code: nfqueue.NfDrop}
+	reply := kernelVerdict{code: nfqueue.NfDrop}
 	switch {
 	case !judged:
 		w.counts.Unjudged++
-		reply = w.cfg.fallback()
+		reply = w.cfg.failureVerdict()
 	case v.Action == Accept && v.Data != nil && max(len(v.Data), q.length) > maxPayload:
-		// It cannot go back whole, and may not go on as it is.
+		// Drop it: the edited packet does not fit a verdict, and the original must not pass.
 		w.counts.Unjudged++
 	case v.Action == Accept && v.Steer <= Release:
-		reply = answer{code: nfqueue.NfAccept, payload: v.Data}
-		w.steer(q, v.Steer, now)
+		reply = kernelVerdict{code: nfqueue.NfAccept, payload: v.Data}
+		w.updateWatches(q, v.Steer, now)
 	case v.Action == Reject:
 		reply = w.reject(q, v)
 	}
-	w.owed--
+	w.pending--
 	if w.verdicts = appendVerdict(w.verdicts, msgVerdict, q.queue, q.id, reply); len(w.verdicts) > maxWrite {
 		w.flush()
 	}
 }
 
-// steer keeps the watched connections up to date with an accepted packet. The caller
-// holds mu.
-func (w *worker) steer(q *queued, steer Steer, now time.Time) {
+// updateWatches records an accepted packet in the watched connections. The caller holds
+// mu.
+func (w *worker) updateWatches(q *queued, steer Steer, now time.Time) {
 	if (steer != AsBefore || w.packet.Watched) && q.parsed && w.table.watches.record(&q.segment, steer, now) {
 		w.watchesChanged = true
 	}
@@ -230,8 +231,8 @@ func (w *worker) steer(q *queued, steer Steer, now time.Time) {
 func (w *worker) write() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.abandoned.Load() {
-		w.awaitRescue()
+	if w.standbyActive.Load() {
+		w.awaitStandby()
 	}
 	w.flush()
 	return w.failure
@@ -239,20 +240,20 @@ func (w *worker) write() error {
 
 // flush sends the verdicts so far. The caller holds mu.
 func (w *worker) flush() {
-	if w.watchesChanged { // first, or the answer to a packet could outrun its watch
+	if w.watchesChanged { // first, or the peer's reply could arrive before the watch is in the kernel
 		w.table.commitWatches()
 	}
 	if len(w.verdicts) > 0 && w.failure == nil {
 		w.failure = w.socket.write(w.verdicts)
 	}
-	for _, reset := range w.untrackedResets { // last, as conntrack may just have picked the connection up
+	for _, reset := range w.untrackedResets { // last, as the verdicts may have given conntrack an entry
 		address, _, _ := w.resets.addressOf(reset.Spec, false)
 		w.sendReset(reset, address)
 	}
 	w.verdicts, w.watchesChanged, w.untrackedResets = w.verdicts[:0], false, w.untrackedResets[:0]
 }
 
-// unbind lets go of the queue. The kernel drops the packets that are in it.
+// unbind releases the queue. The kernel drops the packets that are in it.
 func (w *worker) unbind() error { return w.socket.write(unbindMessage(w.stats().Queue)) }
 
 // rebind has the worker serve another queue.
@@ -261,7 +262,7 @@ func (w *worker) rebind(number uint16) error {
 	if err != nil {
 		return err
 	}
-	w.stats() // the last reading of the old socket
+	w.stats() // collects the old socket's drop count
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.number, w.overruns = number, 0
@@ -277,6 +278,6 @@ func (w *worker) stats() WorkerStats {
 		w.overruns = u.overruns
 	}
 	s := w.counts
-	s.Queue, s.Depth = w.number, uint64(u.waiting)+uint64(w.owed)
+	s.Queue, s.Depth = w.number, uint64(u.waiting)+uint64(w.pending)
 	return s
 }

@@ -117,7 +117,7 @@ func TestPacketsBehindAHungWorkerMeetTheFailureMode(t *testing.T) {
 		p.expect(want...)
 
 		release()
-		eventually(t, "the worker to be back", func() bool { return r.Healthy() == nil && !r.workers[0].abandoned.Load() })
+		eventually(t, "the worker to be back", func() bool { return r.Healthy() == nil && !r.workers[0].standbyActive.Load() })
 		p.syns(1, 101)
 		p.expect(append(want, 101)...)
 		// A second verdict for any packet would have been counted as late.
@@ -168,7 +168,7 @@ func TestStoppingAnswersWhatIsQueued(t *testing.T) {
 		eventually(t, "all to be queued", func() bool { return r.kernel().Waiting == len(ports) })
 		stopped := make(chan error)
 		go func() { stopped <- r.stop() }()
-		eventually(t, "the queue to be shut", r.workers[0].shut.Load)
+		eventually(t, "the queue to be shut", r.workers[0].draining.Load)
 		p.syns(1001) // too late to be queued
 		close(stopping)
 		check(t, <-stopped)

@@ -35,7 +35,7 @@ func TestAWatchMakesNoTransactionUnlessLoopbackIsDown(t *testing.T) {
 	for _, loopbackUp := range []bool{true, false} {
 		var seen log[string]
 		r := newRig(t)
-		// The earliest chain that others use must see no order.
+		// The earliest chain that others use must see no control packet.
 		r.nft("table inet other { chain c { type filter hook output priority -450; meta l4proto tcp counter drop; }; }")
 		if !loopbackUp {
 			lo, err := r.gateway.Netlink.LinkByName("lo")
@@ -56,7 +56,7 @@ func TestAWatchMakesNoTransactionUnlessLoopbackIsDown(t *testing.T) {
 			t.Errorf("loopback up %t: %d transactions", loopbackUp, made)
 		}
 		if other := r.nft("list table inet other"); !strings.Contains(other, "packets 0 ") {
-			t.Errorf("another program's chain saw an order:\n%s", other)
+			t.Errorf("another program's chain saw a control packet:\n%s", other)
 		}
 	}
 }
