@@ -88,7 +88,7 @@ func TestDaemonDoesNotKeepABacklogWaitingBehindAStuckWorker(t *testing.T) {
 		thaw()
 		g.waitLog("a worker is stuck")
 		established.exchange(100_000)
-		// The few that timed out before the rescue keep the edits of the rule that did run.
+		// The few that timed out before the standby took over keep the edits of the rule that did run.
 		if judged, unjudged := v.arrived(); judged > 10 || judged+unjudged != unlessClosed(closed, 200) {
 			t.Fatalf("%d SYNs arrived judged and %d unjudged", judged, unjudged)
 		}

@@ -30,7 +30,7 @@ type table struct {
 	watches *watches
 	// extension is nil if there is none.
 	extension extension.Extension
-	// steering and protected are fixed by claim.
+	// steering and protected are fixed by installFirst.
 	steering  Steering
 	protected bool
 
