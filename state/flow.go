@@ -40,7 +40,7 @@ func (s Stage) String() string {
 type Flow struct {
 	Key   Key
 	Stage Stage
-	// Partial marks a connection whose SYN was not seen. Its sets say nothing.
+	// Partial marks a connection whose SYN was not seen. Its sets of features are not reliable.
 	Partial bool
 	// Upgraded marks a connection that opened with an Inner Space SYN-U.
 	Upgraded bool
@@ -56,22 +56,22 @@ type Flow struct {
 	// Offered is what the client put in any of its SYNs, Forwarded what the
 	// server was sent in any of them, and Agreed what both ends will use.
 	Offered, Forwarded, Agreed tcpopt.Set
-	// Notes is the engine's own.
+	// Notes is for aggfw's engine alone.
 	Notes notes
 
-	started, seen int64
-	serverISN     uint32
-	synData       uint16 // the most data in any SYN
-	synSince      bool   // a SYN has been forwarded since serverISN was set
-	answered      bool
-	simultaneous  bool
-	finished      [2]bool // that side has sent a FIN
+	started, seen  int64
+	serverISN      uint32
+	maxSYNData     uint16 // the most data in any SYN
+	synAfterAnswer bool   // a SYN has been forwarded since serverISN was set
+	answered       bool
+	simultaneous   bool
+	finished       [2]bool // that side has sent a FIN
 
-	// The table's own.
-	class        class
-	hash         uint32
-	self, chain  index
-	older, newer index
+	// These belong to the table.
+	class              class
+	hash               uint32
+	self, nextInBucket index
+	older, newer       index
 }
 
 // notes is what the engine needs, beyond the sets, to judge the segments that
@@ -112,7 +112,7 @@ func (f *Flow) Started() time.Time { return time.Unix(0, f.started) }
 func (f *Flow) Seen() time.Time { return time.Unix(0, f.seen) }
 
 // Settled reports whether both halves of the handshake were seen, so that Agreed
-// is the whole truth.
+// is complete.
 func (f *Flow) Settled() bool { return f.answered && !f.Partial }
 
 // Finished reports whether a side has sent a FIN.
@@ -122,7 +122,7 @@ func (f *Flow) Finished(side tcpopt.Side) bool { return f.finished[side] }
 func (f *Flow) Simultaneous() bool { return f.simultaneous }
 
 // AwaitsAnswer reports whether no SYN-ACK has been forwarded since the latest SYN.
-func (f *Flow) AwaitsAnswer() bool { return !f.answered || f.synSince }
+func (f *Flow) AwaitsAnswer() bool { return !f.answered || f.synAfterAnswer }
 
 // SameServerISN reports whether the latest SYN-ACK that began or restarted the
 // connection had this sequence number.
@@ -133,7 +133,7 @@ func (f *Flow) SameServerISN(isn uint32) bool {
 // RecordRestart notes a SYN-ACK whose sender alone was reset. The flow is Blocked
 // until the client's next SYN.
 func (f *Flow) RecordRestart(serverISN uint32) {
-	if f.Stage != Blocked || f.Partial { // copies of one answer count once, where SYNs tell them apart
+	if f.Stage != Blocked || f.Partial { // SYN-ACKs with no SYN between them count once, if SYNs are seen
 		f.Notes.Restarts = min(f.Notes.Restarts, 0xFE) + 1
 	}
 	f.Stage, f.serverISN, f.answered = Blocked, serverISN, false
@@ -144,22 +144,22 @@ func (f *Flow) RecordRestart(serverISN uint32) {
 func (f *Flow) RecordSYN(offered, forwarded tcpopt.Set, dataLen int) {
 	f.Offered |= offered
 	f.Forwarded |= forwarded
-	f.synSince = true
-	f.synData = max(f.synData, uint16(min(dataLen, 0xFFFF)))
+	f.synAfterAnswer = true
+	f.maxSYNData = max(f.maxSYNData, uint16(min(dataLen, 0xFFFF)))
 	if f.Stage == Blocked {
 		f.Stage = Offered
 	}
 }
 
-// RecordServerISN notes the sequence number of a SYN-ACK that was forwarded,
-// ahead of RecordSYNACK, and reports whether the connection begins with it. The
-// first answer begins it, and so does one with a new ISN that the client may
-// still take. Segments that went before were no part of it, and are forgotten.
+// RecordServerISN notes the sequence number of a forwarded SYN-ACK, and reports whether
+// the connection begins with that SYN-ACK. Call it before RecordSYNACK. The first SYN-ACK
+// begins the connection, and so does one with a new ISN that the client may still accept.
+// Earlier segments then belong to no connection, and are forgotten.
 func (f *Flow) RecordServerISN(isn uint32) (begins bool) {
-	if f.answered && (isn == f.serverISN || !f.synSince && f.Notes.Later != 0) {
+	if f.answered && (isn == f.serverISN || !f.synAfterAnswer && f.Notes.Later != 0) {
 		return false
 	}
-	f.serverISN, f.synSince, f.finished = isn, false, [2]bool{}
+	f.serverISN, f.synAfterAnswer, f.finished = isn, false, [2]bool{}
 	f.Notes.Later = 0
 	if !f.Reset {
 		f.Stage = Answered
@@ -167,8 +167,9 @@ func (f *Flow) RecordServerISN(isn uint32) (begins bool) {
 	return true
 }
 
-// RecordSYNACK notes a SYN-ACK that was forwarded with these features, and
-// returns those that it newly agrees. The client may act on any copy of it.
+// RecordSYNACK notes a SYN-ACK that was forwarded with these features, and returns those
+// that are newly agreed. The client may act on any copy of the SYN-ACK, so Agreed only
+// grows.
 func (f *Flow) RecordSYNACK(answered tcpopt.Set) tcpopt.Set {
 	newly := answered & f.Forwarded &^ f.Agreed &^ tcpopt.SetOf(tcpopt.Unknown)
 	f.Agreed |= newly
@@ -179,8 +180,8 @@ func (f *Flow) RecordSYNACK(answered tcpopt.Set) tcpopt.Set {
 	return newly
 }
 
-// FirstFromServer reports whether a segment of the server's with this sequence
-// number has no data before it. It needs Settled.
+// FirstFromServer reports whether seq is the server's first sequence number after its
+// SYN-ACK. It is valid only if f is Settled.
 func (f *Flow) FirstFromServer(seq uint32) bool { return seq == f.serverISN+1 }
 
 // RecordLater notes any other segment that was forwarded.
@@ -193,14 +194,14 @@ func (f *Flow) RecordLater(from tcpopt.Side, fin, rst bool) {
 	case rst || f.finished == [2]bool{true, true}:
 		f.Stage = Closed
 	case from == tcpopt.Client || f.Stage == Closed:
-		// The receiver of a reset may not have believed it.
+		// A closed flow reopens, since the receiver of a reset may have ignored it.
 		f.Stage = Established
 	}
 }
 
 // acknowledgedBy reports whether a SYN-ACK with this number answers the SYN,
 // with or without its data.
-func (f *Flow) acknowledgedBy(ack uint32) bool { return ack-f.ISN-1 <= uint32(f.synData) }
+func (f *Flow) acknowledgedBy(ack uint32) bool { return ack-f.ISN-1 <= uint32(f.maxSYNData) }
 
 // Twin reports whether ordinary could be the other half of the Inner Space
 // dual handshake of upgraded: the same addresses and server port, another

@@ -180,7 +180,7 @@ func TestTableStaysConsistentAndBounded(t *testing.T) {
 
 			s, chained := table.Stats(), 0
 			for _, i := range table.buckets {
-				for ; i != 0; i = table.at(i).chain {
+				for ; i != 0; i = table.at(i).nextInBucket {
 					chained++
 				}
 			}

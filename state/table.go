@@ -8,17 +8,17 @@ import (
 
 // Limits bound a Table.
 type Limits struct {
-	// Handshakes is the most connections remembered for their handshake's
-	// sake, each until it has been quiet for HandshakeTimeout.
+	// Handshakes is the most connections that are remembered only for their handshake,
+	// each until it has been quiet for HandshakeTimeout.
 	Handshakes       int
 	HandshakeTimeout time.Duration
 	// Connections is the most connections followed beyond their handshake,
 	// each until it closes or has been quiet for ConnectionTimeout.
 	Connections       int
 	ConnectionTimeout time.Duration
-	// Permanent is for a table that lasts as long as its process: its flows lie
-	// outside Go's heap, and are never freed. Garbage may grow as large as the
-	// heap, so a table there costs twice its size.
+	// Permanent is for a table that lasts as long as its process: its flows lie outside
+	// Go's heap, and are never freed. The garbage collector lets the heap grow to twice
+	// its live size, so a table on the heap costs twice its size.
 	Permanent bool
 }
 
@@ -47,11 +47,12 @@ const (
 	unused class = iota
 	// A handshake is evicted for a newer one when the table is full.
 	handshake
-	// A connection is never evicted: when there is no room, no new one is
-	// followed. It has the long timeout only while it is known to be open.
-	briefConnection
+	// A followed connection is never evicted: when there is no room, no new one is
+	// followed. Only an openConnection, which is known to be established, has the long
+	// timeout.
+	transientConnection
 	openConnection
-	classes
+	numClasses
 )
 
 // An index is a flow's place in the table, from 1. Zero is no flow.
@@ -62,34 +63,34 @@ type list struct {
 	len            int
 }
 
-// answerTime is how long after a SYN its answer may well come yet.
-const answerTime = int64(10 * time.Second)
+// synACKWait is how long after a SYN its SYN-ACK is still expected.
+const synACKWait = int64(10 * time.Second)
 
 // A Table holds flows. It takes memory as it fills, and is not safe for
 // concurrent use. A *Flow stays valid until the next call that takes a time or
 // returns a flow.
 type Table struct {
-	limits  Limits
-	forget  func(*Flow)
-	seed    maphash.Seed
-	buckets []index
-	chunks  []*chunk
-	used    index // the highest ever handed out
-	free    index
-	lists   [classes]list
+	limits   Limits
+	onRemove func(*Flow)
+	seed     maphash.Seed
+	buckets  []index
+	chunks   []*chunk
+	used     index // the highest ever handed out
+	free     index
+	lists    [numClasses]list
 
-	epoch        time.Time
-	now          int64
-	pressedUntil int64
-	evicted      uint64
+	epoch         time.Time
+	now           int64
+	evictingUntil int64
+	evicted       uint64
 }
 
-// NewTable returns an empty table. It calls forget, unless that is nil, with each
+// NewTable returns an empty table. It calls onRemove, unless that is nil, with each
 // flow that leaves.
-func NewTable(limits Limits, forget func(*Flow)) *Table {
+func NewTable(limits Limits, onRemove func(*Flow)) *Table {
 	limits.Handshakes = max(limits.Handshakes, 1)
 	return &Table{
-		limits: limits, forget: forget, seed: maphash.MakeSeed(),
+		limits: limits, onRemove: onRemove, seed: maphash.MakeSeed(),
 		buckets: make([]index, 1<<bits.Len(uint(limits.Handshakes+limits.Connections-1))),
 	}
 }
@@ -107,7 +108,7 @@ func (t *Table) Advance(now time.Time, n int) (done bool) {
 	// Sub prefers the monotonic clock, so setting the date expires nothing.
 	t.now = max(t.now, t.epoch.UnixNano()+int64(now.Sub(t.epoch)))
 	done = true
-	for c := handshake; c < classes; c++ {
+	for c := handshake; c < numClasses; c++ {
 		l := &t.lists[c]
 		for left := n; l.len > 0 && t.expired(t.at(l.oldest)); left-- {
 			if left == 0 {
@@ -130,26 +131,26 @@ func (t *Table) expired(f *Flow) bool {
 
 // Pressed reports whether the table has lately evicted handshakes that may still
 // be answered. A SYN-ACK with no flow may then be the answer to one of them.
-func (t *Table) Pressed() bool { return t.pressedUntil != 0 && t.now < t.pressedUntil }
+func (t *Table) Pressed() bool { return t.evictingUntil != 0 && t.now < t.evictingUntil }
 
 // CanFollow reports whether there is room to follow one more connection.
 func (t *Table) CanFollow() bool { return t.Stats().Connections < t.limits.Connections }
 
 // Stats returns the table's counts.
 func (t *Table) Stats() Stats {
-	return Stats{t.lists[handshake].len, t.lists[briefConnection].len + t.lists[openConnection].len, t.evicted}
+	return Stats{t.lists[handshake].len, t.lists[transientConnection].len + t.lists[openConnection].len, t.evicted}
 }
 
 // Age returns how long ago f began.
 func (t *Table) Age(f *Flow) time.Duration { return time.Duration(t.now - f.started) }
 
-// Keep notes that f has just seen a segment. With follow, f is not evicted; with
-// lasting too, it has the long timeout for as long as it is established. Where
-// there is no room to follow it, it remains a handshake.
+// Keep notes that f has just seen a segment. With follow, f is not evicted; with lasting
+// too, f has the long timeout for as long as it is established. If there is no room to
+// follow f, it remains a handshake.
 func (t *Table) Keep(f *Flow, follow, lasting bool) {
 	c := handshake
 	if follow && (f.Followed() || t.CanFollow()) {
-		c = briefConnection
+		c = transientConnection
 		if lasting && f.Stage == Established {
 			c = openConnection
 		}
@@ -161,7 +162,7 @@ func (t *Table) Keep(f *Flow, follow, lasting bool) {
 	t.link(f, c)
 }
 
-// Followed reports whether f has one of the places that Limits.Connections bounds.
+// Followed reports whether f counts against Limits.Connections, and so is never evicted.
 func (f *Flow) Followed() bool { return f.class > handshake }
 
 // Page appends copies of the flows in the nth part of the table, and reports
@@ -181,7 +182,7 @@ func (t *Table) insert(key *Key, hash, isn uint32) *Flow {
 	t.makeRoom()
 	i := t.free
 	if i != 0 {
-		t.free = t.at(i).chain
+		t.free = t.at(i).nextInBucket
 	} else {
 		if t.used%chunkLen == 0 {
 			t.chunks = append(t.chunks, newChunk(t.limits.Permanent))
@@ -190,7 +191,7 @@ func (t *Table) insert(key *Key, hash, isn uint32) *Flow {
 		i = t.used
 	}
 	f, bucket := t.at(i), t.bucket(hash)
-	*f = Flow{Key: *key, ISN: isn, started: t.now, hash: hash, self: i, chain: *bucket}
+	*f = Flow{Key: *key, ISN: isn, started: t.now, hash: hash, self: i, nextInBucket: *bucket}
 	*bucket = i
 	t.link(f, handshake)
 	return f
@@ -200,8 +201,8 @@ func (t *Table) insert(key *Key, hash, isn uint32) *Flow {
 func (t *Table) makeRoom() {
 	if l := &t.lists[handshake]; l.len >= t.limits.Handshakes {
 		oldest := t.at(l.oldest)
-		if t.now-oldest.seen < answerTime {
-			t.pressedUntil = t.now + answerTime
+		if t.now-oldest.seen < synACKWait {
+			t.evictingUntil = t.now + synACKWait
 		}
 		t.evicted++
 		t.remove(oldest)
@@ -209,16 +210,16 @@ func (t *Table) makeRoom() {
 }
 
 func (t *Table) remove(f *Flow) {
-	if t.forget != nil {
-		t.forget(f)
+	if t.onRemove != nil {
+		t.onRemove(f)
 	}
 	link := t.bucket(f.hash)
 	for *link != f.self {
-		link = &t.at(*link).chain
+		link = &t.at(*link).nextInBucket
 	}
-	*link = f.chain
+	*link = f.nextInBucket
 	t.unlink(f)
-	f.class, f.chain, t.free = unused, t.free, f.self
+	f.class, f.nextInBucket, t.free = unused, t.free, f.self
 }
 
 func (t *Table) link(f *Flow, c class) {

@@ -9,8 +9,8 @@ import (
 	"aggfw/policy"
 )
 
-// describe fills in what policy is told of a segment, but for its negotiation.
-func describe(in *policy.Input, seg *arrival, found *contents) {
+// describe fills in the policy's input for a segment, except for Offered and Agreed.
+func describe(in *policy.Input, seg *incoming, found *contents) {
 	in.Phase, in.From = seg.Phase, seg.From
 	sender, receiver := &in.Client, &in.Server
 	if seg.From == tcpopt.Server {
@@ -35,11 +35,10 @@ func describe(in *policy.Input, seg *arrival, found *contents) {
 	}
 }
 
-// negotiation returns what policy is told was offered and agreed. That includes
-// the features present in this segment, so that a retransmission is told what the
-// first copy was.
-func negotiation(seg *arrival, conn *connection, present tcpopt.Set) (offered, agreed tcpopt.Set) {
-	switch f := conn.remembered(); seg.Phase {
+// negotiation returns input.negotiation. It includes the features in this segment, so that
+// a retransmission gets the same input as the first copy.
+func negotiation(seg *incoming, conn *connection, present tcpopt.Set) (offered, agreed tcpopt.Set) {
+	switch f := conn.flowOrEmpty(); seg.Phase {
 	case tcpopt.PhaseSYN:
 		return f.Offered | present, 0
 	case tcpopt.PhaseSYNACK:
@@ -49,11 +48,12 @@ func negotiation(seg *arrival, conn *connection, present tcpopt.Set) (offered, a
 	}
 }
 
-// An answer is what policy said of a segment as a whole. The zero value says that
-// it was not asked.
-type answer struct {
+// A policyAnswer is the policy's result for a segment as a whole. The zero value says that
+// the policy was not asked.
+type policyAnswer struct {
 	segment *policy.Decision
-	// generation is the policy that was asked, and aggregates says that it can.
+	// generation identifies the policy that was asked. aggregates says that this policy
+	// has an aggregate rule that can fire.
 	generation uint32
 	aggregates bool
 	// err is the first failure of a rule. What the other rules said still holds.
@@ -61,52 +61,52 @@ type answer struct {
 	cached, evaluated int
 }
 
-func (a answer) rules() *policy.Decision { return cmp.Or(a.segment, &noRules) }
+func (a policyAnswer) rules() *policy.Decision { return cmp.Or(a.segment, &noRules) }
 
 // ask puts a segment to the policy that its connection began under, and gives
 // each of its options the rules that fired for it.
-func (e *Engine) ask(in *policy.Input, generation uint32, options []option, now time.Time) answer {
+func (e *Engine) ask(in *policy.Input, generation uint32, options []option, now time.Time) policyAnswer {
 	e.evaluators.update(e.pool.current.Load(), &e.cfg, now, e.table.Stats().Connections != 0)
 	ev, decisions := e.evaluators.of(generation, now), &e.buffers.decisions
 	err := e.evaluateUnlocked(ev.Evaluator, in, decisions)
-	said := answer{
+	answer := policyAnswer{
 		generation: ev.generation.id, aggregates: ev.generation.policy.Aggregates(),
 		err: err, cached: decisions.Cached, evaluated: decisions.Evaluated,
 	}
-	said.segment = decisions.Segment
+	answer.segment = decisions.Segment
 	for i, d := range decisions.Options {
 		options[i].rules = cmp.Or(d, &noRules)
 	}
-	return said
+	return answer
 }
 
 // askAsInHandshake adds, to the rules that fired for each parameter, those that would
 // have fired for it in its sender's SYN or SYN-ACK.
-func (e *Engine) askAsInHandshake(in *policy.Input, said answer, options []option, now time.Time) answer {
+func (e *Engine) askAsInHandshake(in *policy.Input, answer policyAnswer, options []option, now time.Time) policyAnswer {
 	decisions := &e.buffers.decisions
 	if in.Phase = tcpopt.PhaseSYN; in.From == tcpopt.Server {
 		in.Phase = tcpopt.PhaseSYNACK
 	}
-	err := e.evaluateUnlocked(e.evaluators.of(said.generation, now).Evaluator, in, decisions)
+	err := e.evaluateUnlocked(e.evaluators.of(answer.generation, now).Evaluator, in, decisions)
 	in.Phase = tcpopt.PhaseACK
 	for i, d := range decisions.Options {
 		if o := &options[i]; o.parameter {
 			o.rules = o.rules.Union(d)
 		}
 	}
-	said.err = cmp.Or(said.err, err)
-	said.cached, said.evaluated = said.cached+decisions.Cached, said.evaluated+decisions.Evaluated
-	return said
+	answer.err = cmp.Or(answer.err, err)
+	answer.cached, answer.evaluated = answer.cached+decisions.Cached, answer.evaluated+decisions.Evaluated
+	return answer
 }
 
-// evaluateUnlocked releases the table meanwhile, so that a slow policy does not
-// hold up those who ask how the gateway is doing.
+// evaluateUnlocked releases mu during the evaluation, so that a slow policy does not block
+// status requests.
 func (e *Engine) evaluateUnlocked(evaluator *policy.Evaluator, in *policy.Input, out *policy.Decisions) error {
-	e.asking = true
+	e.evaluating = true
 	e.mu.Unlock()
 	defer func() {
 		e.mu.Lock()
-		e.asking = false
+		e.evaluating = false
 	}()
 	return evaluator.Decide(in, out)
 }

@@ -6,8 +6,8 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// maxOptions bounds the questions about one segment. A TCP header cannot reach
-// it; the areas beyond it can.
+// maxOptions bounds the policy evaluations for one segment. A TCP header cannot hold that
+// many options, but the areas beyond the Data Offset can.
 const maxOptions = 256
 
 // contents is all that a segment carries.
@@ -24,8 +24,9 @@ type contents struct {
 	// says that there may be one that could not be found.
 	extension     []byte
 	lengthUnknown bool
-	// tails are where the lists in the two editable areas went wrong.
-	tails [scheme.InData]tail
+	// tails says where the option list of each editable area becomes unreadable, if it
+	// does.
+	tails [scheme.InData]unreadableTail
 
 	// These are as in scheme.Check and scheme.Found.
 	reject, hold      string
@@ -33,8 +34,9 @@ type contents struct {
 	scanned           bool
 }
 
-// A tail is the rest of an option list, from where it cannot be read.
-type tail struct {
+// An unreadableTail is the rest of an option list, from the first byte that cannot be
+// parsed. The zero value stands for none.
+type unreadableTail struct {
 	offset  int
 	anomaly tcpopt.Anomaly
 	bad     bool
@@ -42,14 +44,14 @@ type tail struct {
 
 // collect finds every option of a segment, wherever it sits, and appends their
 // records to options. It may use spare for their bytes.
-func collect(seg *arrival, conn *connection, dryRun bool, options []option, spare []byte) (c contents) {
+func collect(seg *incoming, conn *connection, dryRun bool, options []option, spare []byte) (c contents) {
 	c.options, c.Data = options, seg.Data()
 	if seg.Phase != tcpopt.PhaseSYN && !conn.SYNSeen {
 		c.anomalies.Add(tcpopt.NoSYNSeen)
 	}
 	c.space, c.tails[scheme.InHeader] = c.addList(seg, conn, seg.Options(), tcpopt.Plain, scheme.InHeader)
 	for _, row := range schemes.Table {
-		found := row.State(&conn.remembered().Notes.State).Find(&seg.Segment, conn.Connection, c.Contents, spare)
+		found := row.State(&conn.flowOrEmpty().Notes.State).Find(&seg.Segment, conn.Connection, c.Contents, spare)
 		c.addFound(seg, conn, row.Description, &found)
 	}
 	for _, t := range c.tails {
@@ -69,7 +71,7 @@ func collect(seg *arrival, conn *connection, dryRun bool, options []option, spar
 }
 
 // addFound adds what one scheme has found.
-func (c *contents) addFound(seg *arrival, conn *connection, by *scheme.Description, found *scheme.Found) {
+func (c *contents) addFound(seg *incoming, conn *connection, by *scheme.Description, found *scheme.Found) {
 	c.anomalies |= found.Anomalies
 	c.implied |= found.Implied
 	c.noAnswer |= found.NoAnswer
@@ -101,7 +103,7 @@ func (c *contents) addFound(seg *arrival, conn *connection, by *scheme.Descripti
 
 // addList adds the options of one list. It returns how many bytes they take, and
 // what could not be read.
-func (c *contents) addList(seg *arrival, conn *connection, list []byte, form tcpopt.Form, area scheme.Area) (used int, rest tail) {
+func (c *contents) addList(seg *incoming, conn *connection, list []byte, form tcpopt.Form, area scheme.Area) (used int, rest unreadableTail) {
 	w := tcpopt.Walk(list)
 	for raw, offset := w.Next(); raw != nil; raw, offset = w.Next() {
 		used += len(raw)
@@ -113,11 +115,11 @@ func (c *contents) addList(seg *arrival, conn *connection, list []byte, form tcp
 	}
 	switch why, offset := w.Stopped(); {
 	case why == tcpopt.AtEnd, why == tcpopt.AtEOL && tcpopt.Zeros(list[offset:]):
-		return used, tail{}
+		return used, unreadableTail{}
 	case why == tcpopt.AtEOL:
-		return used, tail{offset, tcpopt.DataAfterEOL, true}
+		return used, unreadableTail{offset, tcpopt.DataAfterEOL, true}
 	default:
-		return used, tail{offset, tcpopt.MalformedOptions, true}
+		return used, unreadableTail{offset, tcpopt.MalformedOptions, true}
 	}
 }
 
@@ -134,9 +136,9 @@ func (c *contents) newOption(area scheme.Area) *option {
 	return o
 }
 
-// checkLatest finds what is wrong with the option that was added last, and adds
-// the bits that it stands for.
-func (c *contents) checkLatest(seg *arrival, conn *connection) {
+// checkLatest finds the anomalies of the option that was added last. For an Aggregated
+// Option it also adds a record for each bit.
+func (c *contents) checkLatest(seg *incoming, conn *connection) {
 	latest := len(c.options) - 1
 	o := &c.options[latest]
 	if c.Seen.Has(o.Feature) && isDuplicate(o, c.options[:latest], seg.Phase) {
@@ -152,7 +154,7 @@ func (c *contents) checkLatest(seg *arrival, conn *connection) {
 		return
 	}
 
-	check := schemes.Of(o.Feature).State(&conn.remembered().Notes.State).Check(&seg.Segment, conn.Connection, &o.Option, o.area)
+	check := schemes.Of(o.Feature).State(&conn.flowOrEmpty().Notes.State).Check(&seg.Segment, conn.Connection, &o.Option, o.area)
 	o.bits, o.ignored, o.dropEmptyBlocks = check.Bits, check.Ignored, check.DropEmptyBlocks
 	c.anomalies |= check.Anomalies
 	c.markFaulty(seg, o, check.Faults)
@@ -177,7 +179,7 @@ func (c *contents) checkLatest(seg *arrival, conn *connection) {
 
 // markFaulty notes anomalies of one option, and has the option removed if that is
 // the configured response to one of them.
-func (c *contents) markFaulty(seg *arrival, o *option, faults tcpopt.Anomalies) {
+func (c *contents) markFaulty(seg *incoming, o *option, faults tcpopt.Anomalies) {
 	c.anomalies |= faults
 	for a := range faults.All() {
 		if seg.repairs(a) {
@@ -199,7 +201,8 @@ func isDuplicate(o *option, earlier []option, phase tcpopt.Phase) bool {
 	return false
 }
 
-// sameOption looks closer at two options of one feature.
+// sameOption reports whether two options of one feature are duplicates, as opposed to
+// different experiments or MPTCP subtypes.
 func sameOption(a, b *tcpopt.Option) bool {
 	switch row := schemes.Of(a.Feature); {
 	case a.Feature == tcpopt.Unknown, row != nil && row.SeveralOptions:
@@ -223,11 +226,11 @@ func offerSeenByServer(conn *connection, implied tcpopt.Set, dryRun bool) offer 
 	return s
 }
 
-// markUnoffered finds what a SYN-ACK answers that the server was never offered.
-func (c *contents) markUnoffered(seg *arrival, s offer) {
+// markUnoffered marks the options of a SYN-ACK that the server was never offered.
+func (c *contents) markUnoffered(seg *incoming, s offer) {
 	for i := range c.options {
 		switch o := &c.options[i]; {
-		case o.ignored, s.reached(o):
+		case o.ignored, s.wasForwarded(o):
 		case o.Form == tcpopt.Bit:
 			o.unoffered = true
 			c.markFaulty(seg, o, tcpopt.AggUnoffered.Set())

@@ -16,8 +16,8 @@ type verdict struct {
 
 func drop(cause Cause, reason string) verdict { return verdict{Drop, cause, reason} }
 
-// reject drops a segment that is itself a reset, which is never answered.
-func reject(seg *arrival, cause Cause, reason string) verdict {
+// reject returns a Reject verdict, or Drop for a reset, which is never answered.
+func reject(seg *incoming, cause Cause, reason string) verdict {
 	if seg.Flags.Has(segment.RST) {
 		return drop(cause, reason)
 	}
@@ -35,7 +35,7 @@ func (v verdict) or(other verdict) verdict {
 }
 
 // schemeVerdict rejects a segment if a scheme has said that it must be.
-func schemeVerdict(seg *arrival, found *contents) verdict {
+func schemeVerdict(seg *incoming, found *contents) verdict {
 	if found.reject == "" {
 		return verdict{}
 	}
@@ -43,7 +43,7 @@ func schemeVerdict(seg *arrival, found *contents) verdict {
 }
 
 // decideWithoutPolicy deals with the segments about which policy is not asked.
-func decideWithoutPolicy(seg *arrival, conn *connection, found *contents, failClosed bool, current *policy.Policy) (v verdict, decided bool) {
+func decideWithoutPolicy(seg *incoming, conn *connection, found *contents, failClosed bool, current *policy.Policy) (v verdict, decided bool) {
 	switch {
 	case conn.Reset && seg.Flags.Has(segment.RST) && len(found.options) == 0 && len(found.Data) == 0:
 		// It may be the gateway's own, on its way through the output hook.
@@ -59,26 +59,26 @@ func decideWithoutPolicy(seg *arrival, conn *connection, found *contents, failCl
 	return verdict{}, false
 }
 
-// decide returns the strictest of all that can stop a segment. It starts each
-// option's outcome with its drop, reject and log rules.
-func decide(seg *arrival, conn *connection, found *contents, said answer, failClosed bool) verdict {
-	v, _ := ruleVerdict(seg, said.rules())
+// decide returns the strictest verdict of the rules, the schemes, the anomalies and the
+// state table. It also records each option's drop, reject and log rules in its outcome.
+func decide(seg *incoming, conn *connection, found *contents, answer policyAnswer, failClosed bool) verdict {
+	v, _ := ruleVerdict(seg, answer.rules())
 	v = schemeVerdict(seg, found).or(v)
 	for i := range found.options {
 		v = v.or(decideOption(seg, conn, found, &found.options[i]))
 	}
 	v = v.or(anomalyVerdict(seg, found.anomalies))
-	if said.err != nil && failClosed {
+	if answer.err != nil && failClosed {
 		v = v.or(drop(ByFailure, "the policy failed"))
 	}
 	if !v.accepts() {
 		return v
 	}
-	return restartVerdict(seg, conn, found, said).or(tableVerdict(seg, conn, found.present))
+	return restartVerdict(seg, conn, found, answer).or(tableVerdict(seg, conn, found.present))
 }
 
 // ruleVerdict applies a decision's drop and reject rules, and says which fired.
-func ruleVerdict(seg *arrival, rules *policy.Decision) (verdict, Action) {
+func ruleVerdict(seg *incoming, rules *policy.Decision) (verdict, Action) {
 	switch {
 	case len(rules.Drop) != 0:
 		return drop(ByPolicy, rules.Drop[0]), ActionDrop
@@ -88,12 +88,12 @@ func ruleVerdict(seg *arrival, rules *policy.Decision) (verdict, Action) {
 	return verdict{}, ActionAccept
 }
 
-// decideOption returns what one option does to its segment.
-func decideOption(seg *arrival, conn *connection, found *contents, o *option) verdict {
+// decideOption returns the verdict that one option gives its segment.
+func decideOption(seg *incoming, conn *connection, found *contents, o *option) verdict {
 	v, action := ruleVerdict(seg, o.rules)
 	if v.accepts() && !o.area.Editable() && !tcpopt.Signatures.Has(o.Feature) {
-		// Safety rule 6: it cannot be stripped, so its connection is reset, and the
-		// client goes on with the ordinary one.
+		// Safety rule 6: an inner option cannot be stripped, so its connection is reset.
+		// The client goes on with the ordinary connection of its dual handshake.
 		if d, denied := denialOf(seg, conn, found, o); denied {
 			v, action = reject(seg, d.cause, d.reason), ActionReject
 		}
@@ -108,7 +108,7 @@ func decideOption(seg *arrival, conn *connection, found *contents, o *option) ve
 }
 
 // anomalyVerdict applies the configured responses.
-func anomalyVerdict(seg *arrival, anomalies tcpopt.Anomalies) (v verdict) {
+func anomalyVerdict(seg *incoming, anomalies tcpopt.Anomalies) (v verdict) {
 	for a := range anomalies.All() {
 		switch seg.Responses[a] {
 		case RespondDrop:
@@ -121,16 +121,16 @@ func anomalyVerdict(seg *arrival, anomalies tcpopt.Anomalies) (v verdict) {
 	return v
 }
 
-// tableVerdict drops a handshake segment if the state table could not keep track
-// of what would follow from it.
-func tableVerdict(seg *arrival, conn *connection, present tcpopt.Set) verdict {
+// tableVerdict drops a handshake segment if the state table could not track the connection
+// that would result.
+func tableVerdict(seg *incoming, conn *connection, present tcpopt.Set) verdict {
 	beyond := present & schemes.BeyondDataOffset
 	switch {
 	case seg.Phase == tcpopt.PhaseSYNACK && beyond&conn.Forwarded != 0 && !conn.flow.Followed() && !conn.canFollow:
 		return drop(Shed, reasonFull)
 	case conn.ambiguous:
 		return drop(Held, "its answer could be taken for that of an earlier SYN")
-	case conn.crowded && beyond != 0:
+	case conn.tooManyOffers && beyond != 0:
 		return drop(Shed, "too many offers between its ports await an answer")
 	}
 	return verdict{}

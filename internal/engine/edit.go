@@ -14,8 +14,8 @@ type header struct {
 	options, extension []byte
 	// malformed says that options still cannot be read to their end.
 	malformed bool
-	// note tells of the latest edit that concerns no one option, and refusal why it
-	// was not made.
+	// note describes the latest edit that concerns the header as a whole. refusal, if set,
+	// says why that edit was not made.
 	note    string
 	refusal Refusal
 }
@@ -27,10 +27,9 @@ func (h *header) area(area scheme.Area) []byte {
 	return h.extension
 }
 
-// edit returns the header with the strips, rewrites and repairs made, in memory
-// that it appends to buf. None moves a byte that stays outside its own option
-// (safety rule 1).
-func edit(seg *arrival, found *contents, buf []byte) (h header, used []byte) {
+// edit returns the header with the strips, rewrites and repairs made, in memory that it
+// appends to buf. No edit moves a byte outside its own option (safety rule 1).
+func edit(seg *incoming, found *contents, buf []byte) (h header, used []byte) {
 	used = append(append(buf, seg.Options()...), found.extension...)
 	h.options, h.extension = used[:len(seg.Options())], used[len(seg.Options()):]
 	for i := range found.options {
@@ -56,7 +55,7 @@ func edit(seg *arrival, found *contents, buf []byte) (h header, used []byte) {
 }
 
 // editOption writes an option's outcome into raw, which is a copy of its bytes.
-func editOption(seg *arrival, o *option, raw []byte) {
+func editOption(seg *incoming, o *option, raw []byte) {
 	body := raw[len(raw)-len(o.Body()):]
 	switch out := &o.outcome; {
 	case out.Action == ActionStrip:
@@ -73,7 +72,7 @@ func editOption(seg *arrival, o *option, raw []byte) {
 }
 
 // blank overwrites the tail of a list with padding.
-func (t tail) blank(list []byte) {
+func (t unreadableTail) blank(list []byte) {
 	padding := byte(tcpopt.KindNOP)
 	if t.anomaly == tcpopt.DataAfterEOL {
 		padding = tcpopt.KindEOL

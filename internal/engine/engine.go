@@ -14,7 +14,7 @@
 //	report     fill in the Result
 //	history    keep its explanations for as long as the connection is remembered
 //
-// Each takes what it reads and returns what it decides. Only record changes the
+// Each stage takes its inputs as arguments and returns its decision. Only record changes the
 // state of a connection, and only report writes the verdict.
 package engine
 
@@ -35,33 +35,33 @@ type Engine struct {
 	evaluators evaluators
 	buffers    buffers
 
-	// mu keeps the pool's readers off the table. No other worker takes it.
-	mu        sync.Mutex
-	asking    bool // mu is released, but a segment is being judged
-	table     *state.Table
-	followers followers
-	histories histories
+	// mu guards the table against Pool.Stats and Pool.Flows. No other worker takes it.
+	mu             sync.Mutex
+	evaluating     bool // mu is released, but a segment is being judged
+	table          *state.Table
+	streamTrackers streamTrackers
+	histories      histories
 }
 
 // buffers is memory that Judge lends to the stages, so that they allocate
 // nothing. No stage reads what another has left there.
 type buffers struct {
-	arrival   arrival
+	incoming  incoming
 	options   []option
 	joined    [1 << 10]byte
 	decisions policy.Decisions
 	edited    []byte
-	steps     []step
+	steps     []translationStep
 	laidOut   [2 * segment.MaxOptionsLen]byte // room for a header that turns out too long
 	packet    []byte
 	result    Result
 }
 
 func newEngine(cfg Config, pool *Pool) *Engine {
-	e := &Engine{cfg: cfg, pool: pool, followers: followers{}}
+	e := &Engine{cfg: cfg, pool: pool, streamTrackers: streamTrackers{}}
 	e.histories.byKey = map[historyKey]*History{}
 	e.table = state.NewTable(cfg.State, func(f *state.Flow) {
-		e.followers.forget(f)
+		e.streamTrackers.forget(f)
 		e.histories.forget(f)
 	})
 	return e
@@ -73,7 +73,7 @@ func (e *Engine) Judge(p *Packet) *Result {
 	defer e.mu.Unlock()
 
 	buf := &e.buffers
-	seg, r := &buf.arrival, buf.result.emptied()
+	seg, r := &buf.incoming, buf.result.reset()
 	switch err := seg.parse(p, &e.cfg); {
 	case errors.Is(err, segment.ErrNotTCP):
 		return r
@@ -87,49 +87,49 @@ func (e *Engine) Judge(p *Packet) *Result {
 	buf.options = found.options
 	describe(&r.Input, seg, &found)
 
-	var said answer
+	var answer policyAnswer
 	v, decided := decideWithoutPolicy(seg, &conn, &found, e.cfg.FailClosed, e.pool.Policy())
 	if !decided {
 		r.Input.Offered, r.Input.Agreed = negotiation(seg, &conn, found.present)
-		said = e.ask(&r.Input, conn.remembered().Notes.Policy, found.options, p.Time)
+		answer = e.ask(&r.Input, conn.flowOrEmpty().Notes.Policy, found.options, p.Time)
 		if markParameters(seg, &conn, &found) {
-			said = e.askAsInHandshake(&r.Input, said, found.options, p.Time)
+			answer = e.askAsInHandshake(&r.Input, answer, found.options, p.Time)
 		}
-		v = decide(seg, &conn, &found, said, e.cfg.FailClosed)
+		v = decide(seg, &conn, &found, answer, e.cfg.FailClosed)
 	}
 
-	var out departure
+	var out outgoing
 	if v.accepts() {
-		out = e.prepare(seg, &conn, &found, said)
+		out = e.prepare(seg, &conn, &found, answer)
 		v = out.verdict
 	}
-	after := e.record(seg, &conn, &found, said, v, &out)
-	buf.packet = report(r, seg, &found, said, v, &out, after, buf.packet[:0])
+	after := e.record(seg, &conn, &found, answer, v, &out)
+	buf.packet = report(r, seg, &found, answer, v, &out, after, buf.packet[:0])
 	if r.Flow != nil {
 		e.histories.record(r.Flow, r)
 	}
 	return r
 }
 
-// A departure is a segment as it is to be sent on.
-type departure struct {
+// An outgoing is a segment as it is to be sent on.
+type outgoing struct {
 	header header
 	// mssLimit is the lowest MSS that policy has allowed its sender, or 0.
 	mssLimit uint16
 	translation
 }
 
-// prepare makes the edits of a segment that may pass. It stops one after all if
-// an edit that it needs cannot be made.
-func (e *Engine) prepare(seg *arrival, conn *connection, found *contents, said answer) (out departure) {
+// prepare makes the edits of a segment that decide has accepted. The result's verdict
+// stops the segment after all if a necessary edit cannot be made.
+func (e *Engine) prepare(seg *incoming, conn *connection, found *contents, answer policyAnswer) (out outgoing) {
 	buf := &e.buffers
 	out.mssLimit = resolve(seg, conn, found)
-	if reason, strands := strandsClient(seg, conn, found); strands {
+	if reason, risky := risksMPTCPFallback(seg, conn, found); risky {
 		out.verdict = drop(ByPolicy, reason)
 		return out
 	}
 	out.header, buf.edited = edit(seg, found, buf.edited[:0])
-	buf.steps = planTranslation(seg, conn, found.options, said.aggregates, buf.steps[:0])
+	buf.steps = planTranslation(seg, conn, found.options, answer.aggregates, buf.steps[:0])
 	// Plain forms stay beside the bits until the server has shown that it reads
 	// them (draft-00 section 5.1).
 	keepPlain := seg.Phase == tcpopt.PhaseSYN && len(buf.steps) != 0 && !e.pool.destinations.readsBits(seg.Dst, seg.time)
@@ -138,17 +138,17 @@ func (e *Engine) prepare(seg *arrival, conn *connection, found *contents, said a
 }
 
 // judgeUnreadable deals with a packet whose TCP header cannot be read.
-func (e *Engine) judgeUnreadable(seg *arrival, r *Result) *Result {
+func (e *Engine) judgeUnreadable(seg *incoming, r *Result) *Result {
 	found := contents{anomalies: tcpopt.BadHeader.Set()}
 	describe(&r.Input, seg, &found)
-	var said answer
+	var answer policyAnswer
 	if seg.Src.IsValid() {
-		said = e.ask(&r.Input, 0, nil, seg.time)
+		answer = e.ask(&r.Input, 0, nil, seg.time)
 	}
-	v := decide(seg, &connection{}, &found, said, e.cfg.FailClosed)
+	v := decide(seg, &connection{}, &found, answer, e.cfg.FailClosed)
 	if v.Verdict == Reject { // a reset takes its numbers from the header
 		v.Verdict = Drop
 	}
-	report(r, seg, &found, said, v, &departure{}, effects{}, nil)
+	report(r, seg, &found, answer, v, &outgoing{}, effects{}, nil)
 	return r
 }

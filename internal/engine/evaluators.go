@@ -24,22 +24,23 @@ type evaluator struct {
 	used       time.Time
 }
 
-// evaluators has those that an engine keeps.
+// evaluators has one engine's evaluator for each policy that is still in use.
 type evaluators struct {
 	kept []*evaluator // oldest first
-	// begun, unless it is nil, stands in for the current policy: see Engine.JudgeUnder.
-	begun *Generation
+	// override, unless it is nil, replaces the current policy for new connections: see
+	// Engine.JudgeUnder.
+	override *Generation
 }
 
-// update makes the current policy the newest, and drops the oldest if there are
-// too many, or if no handshake can need it and no connection is being followed.
+// update adds an evaluator for the current policy. It drops the oldest evaluator if there
+// are too many, or if no handshake can still need it and no connection is being followed.
 func (s *evaluators) update(current *Generation, cfg *Config, now time.Time, following bool) {
 	s.keep(current, cfg)
 	if len(s.kept) > 1 && now.Sub(s.kept[0].used) > cfg.State.HandshakeTimeout && !following {
 		s.kept = slices.Delete(s.kept, 0, 1)
 	}
-	if s.begun != nil {
-		s.keep(s.begun, cfg)
+	if s.override != nil {
+		s.keep(s.override, cfg)
 	}
 }
 
@@ -61,8 +62,8 @@ func (s *evaluators) keep(g *Generation, cfg *Config) {
 // of returns the evaluator of the policy that a connection began under (safety
 // rule 7), or the newest if that is gone or the connection is new.
 func (s *evaluators) of(id uint32, now time.Time) *evaluator {
-	if id == 0 && s.begun != nil {
-		id = s.begun.id
+	if id == 0 && s.override != nil {
+		id = s.override.id
 	}
 	chosen := s.kept[len(s.kept)-1]
 	for _, earlier := range s.kept {

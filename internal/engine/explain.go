@@ -34,8 +34,8 @@ type Explanation struct {
 
 const maxReasonLen = 200
 
-// Detached returns e, but so that keeping it does not keep the rest of a reason
-// that was cut.
+// Detached returns a copy of e that is fit to keep: a truncated Reason no longer holds the
+// whole string in memory.
 func (e Explanation) Detached() Explanation {
 	if len(e.Reason) == maxReasonLen {
 		e.Reason = strings.Clone(e.Reason)
@@ -43,12 +43,12 @@ func (e Explanation) Detached() Explanation {
 	return e
 }
 
-// Explanations yields all that is not plain about a judgement, what matters most
-// first. It does not allocate.
+// Explanations yields everything about a judgement beyond a plain accept, the most
+// important first. It does not allocate.
 func (r *Result) Explanations() iter.Seq[Explanation] {
 	return func(yield func(Explanation) bool) {
 		more := true
-		say := func(e Explanation, option int) {
+		emit := func(e Explanation, option int) {
 			e.Phase, e.From, e.Reason = r.Input.Phase, r.Input.From, e.Reason[:min(len(e.Reason), maxReasonLen)]
 			if option >= 0 {
 				e.HasOption, e.Option = true, r.Input.Options[option].ID()
@@ -60,33 +60,33 @@ func (r *Result) Explanations() iter.Seq[Explanation] {
 			if r.Verdict == Reject {
 				action = ActionReject
 			}
-			say(Explanation{Action: action, Cause: r.Cause, Reason: r.Reason, Place: r.Place}, r.stoppedBy())
+			emit(Explanation{Action: action, Cause: r.Cause, Reason: r.Reason, Place: r.Place}, r.stoppedBy())
 		}
 		for i := range r.Outcomes {
 			out := &r.Outcomes[i]
 			if out.Action > ActionLog && out.Action < ActionReject && r.Verdict == Accept {
-				say(Explanation{Action: out.Action, NewValue: out.Value, Reason: out.Reason, Place: out.Place}, i)
+				emit(Explanation{Action: out.Action, NewValue: out.Value, Reason: out.Reason, Place: out.Place}, i)
 			}
 			if out.Refusal != NotRefused {
-				say(Explanation{Action: out.Refused, Refusal: out.Refusal, Reason: out.RefusedReason, Place: out.RefusedPlace}, i)
+				emit(Explanation{Action: out.Refused, Refusal: out.Refusal, Reason: out.RefusedReason, Place: out.RefusedPlace}, i)
 			}
 		}
 		if r.Input.Anomalies != 0 || r.Err != nil {
-			say(Explanation{Anomalies: r.Input.Anomalies, Failed: r.Err != nil}, -1)
+			emit(Explanation{Anomalies: r.Input.Anomalies, Failed: r.Err != nil}, -1)
 		}
 		if r.Note != "" || r.Refusal != NotRefused {
-			say(Explanation{Reason: r.Note, Refusal: r.Refusal}, -1)
+			emit(Explanation{Reason: r.Note, Refusal: r.Refusal}, -1)
 		}
 		for _, reason := range r.Logs {
-			say(Explanation{Action: ActionLog, Reason: reason, Place: r.LogPlace(reason)}, -1)
+			emit(Explanation{Action: ActionLog, Reason: reason, Place: r.LogPlace(reason)}, -1)
 		}
 		for i := range r.Outcomes {
 			out := &r.Outcomes[i]
 			for _, reason := range out.Logs {
-				say(Explanation{Action: ActionLog, Reason: reason, Place: out.LogPlace(reason)}, i)
+				emit(Explanation{Action: ActionLog, Reason: reason, Place: out.LogPlace(reason)}, i)
 			}
 			if r.Input.Options[i].Feature == tcpopt.Unknown && len(out.Logs) == 0 && (out.Action == ActionAccept || r.Verdict != Accept) {
-				say(Explanation{}, i)
+				emit(Explanation{}, i)
 			}
 		}
 	}
@@ -123,15 +123,15 @@ func placeOf(rules *policy.Decision, action Action, reason string) *policy.Place
 	return place
 }
 
-// placedOutcome returns an option's outcome with the rules behind it.
-func placedOutcome(options []option, o *option) Outcome {
+// outcomeWithRules returns an option's outcome with the rules behind it.
+func outcomeWithRules(options []option, o *option) Outcome {
 	out := o.outcome
 	out.rules = o.rules
 	out.RefusedPlace = placeOf(o.rules, out.Refused, out.RefusedReason)
-	if out.Action == ActionRewrite { // it needs no reason, so that does not tell its rule
+	if out.Action == ActionRewrite { // a rewrite may have no reason by which to find its rule
 		out.Place = o.chosenRewrite
 	} else if out.Place = placeOf(o.rules, out.Action, out.Reason); out.Place == nil && out.Action == ActionStrip && o.Form == tcpopt.Bit {
-		out.Place = placeOf(options[o.parent].rules, ActionStrip, out.Reason) // it went with its option
+		out.Place = placeOf(options[o.parent].rules, ActionStrip, out.Reason) // the bit was stripped with its Aggregated Option
 	}
 	if out.Refused == ActionRewrite && out.Refusal != RefusedBadRewrite {
 		out.RefusedPlace = cmp.Or(o.chosenRewrite, out.RefusedPlace)

@@ -9,13 +9,14 @@ import (
 
 // This file is the part of record that works out what a handshake negotiates.
 
-// A tally sorts a segment's features by what became of them, translation apart.
-type tally struct {
+// A featureSummary says which of a segment's features were kept and which stripped. It
+// ignores translation.
+type featureSummary struct {
 	kept, stripped         tcpopt.Set // of the options that are not bits
 	keptBits, strippedBits aggopt.Bits
 }
 
-func tallyOf(options []option) (t tally) {
+func summarizeFeatures(options []option) (t featureSummary) {
 	for i := range options {
 		o := &options[i]
 		switch gone := o.outcome.Action == ActionStrip; {
@@ -33,9 +34,9 @@ func tallyOf(options []option) (t tally) {
 	return t
 }
 
-// recordSYN notes what the client offered, and what the server was sent of it.
-func recordSYN(f *state.Flow, catalog *tcpopt.Catalog, found *contents, out *departure) {
-	t := tallyOf(found.options)
+// recordSYN notes what the client offered, and which of that was forwarded to the server.
+func recordSYN(f *state.Flow, catalog *tcpopt.Catalog, found *contents, out *outgoing) {
+	t := summarizeFeatures(found.options)
 	bits := aggregated.Offer{Kept: t.keptBits, Stripped: t.strippedBits, Translation: out.Translation}
 	plain := t.kept | catalog.BitFeatures(bits.Expanded)
 	if bits.BitsAlone {
@@ -55,7 +56,7 @@ func recordSYN(f *state.Flow, catalog *tcpopt.Catalog, found *contents, out *dep
 // recordSYNACK notes what the server answered. It returns what is newly agreed,
 // and whether the answer shows that the server reads bits.
 func recordSYNACK(f *state.Flow, catalog *tcpopt.Catalog, found *contents) (agreed tcpopt.Set, serverReadsBits bool) {
-	t := tallyOf(found.options)
+	t := summarizeFeatures(found.options)
 	asBits := catalog.BitFeatures(t.keptBits)
 	answered := t.kept | asBits
 	if serverReadsBits = f.Notes.ServerReadsBits(answered, f.Forwarded&^f.Notes.Plain); serverReadsBits {

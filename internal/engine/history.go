@@ -31,7 +31,7 @@ type History struct {
 	id, length uint16
 	// users counts the flows and the used nodes that refer to it. Only the engine reads it.
 	users int32
-	// next is the id of the node that last followed it.
+	// next is the id of the child that was most recently reached from this node.
 	next uint16
 }
 
@@ -81,9 +81,10 @@ const historyCut = 1 << 15
 type histories struct {
 	byKey map[historyKey]*History
 	nodes []*History // by id, from 1
-	// unused counts the nodes with no users, and hand is where to look for one.
-	unused, hand int
-	// first is the id of the node that last began a history.
+	// unused counts the nodes with no users. The search for such a node starts at
+	// clockHand.
+	unused, clockHand int
+	// first is the id of the root node that was most recently reached.
 	first uint16
 }
 
@@ -102,21 +103,22 @@ func (t *histories) withHistory(f *state.Flow) Flow {
 func (t *histories) record(f *state.Flow, r *Result) {
 	for e := range r.Explanations() {
 		earlier := t.of(f)
-		if h := t.extendAsLast(earlier, e); h == nil {
+		if h := t.extendCached(earlier, e); h == nil {
 			f.Notes.History |= historyCut
 		} else if h != earlier {
-			t.use(h, +1)
-			t.use(earlier, -1)
+			t.addUsers(h, +1)
+			t.addUsers(earlier, -1)
 			f.Notes.History = h.id | f.Notes.History&historyCut
 		}
 	}
 }
 
-// forget is for a flow that leaves the table.
-func (t *histories) forget(f *state.Flow) { t.use(t.of(f), -1) }
+// forget releases the history of a flow that leaves the table.
+func (t *histories) forget(f *state.Flow) { t.addUsers(t.of(f), -1) }
 
-// use counts one user more or less. A node that has any is a user of the one before.
-func (t *histories) use(h *History, change int32) {
+// addUsers changes a node's reference count by +1 or -1. A node with users counts as one
+// user of its parent.
+func (t *histories) addUsers(h *History, change int32) {
 	for ; h != nil; h = h.earlier {
 		wasUsed := h.users != 0
 		if h.users += change; wasUsed == (h.users != 0) {
@@ -126,8 +128,9 @@ func (t *histories) use(h *History, change int32) {
 	}
 }
 
-// extendAsLast is extend, but saves hashing when a connection goes as the last did.
-func (t *histories) extendAsLast(earlier *History, e Explanation) *History {
+// extendCached is extend, but first tries the node that the previous connection reached
+// from earlier, which saves a map lookup.
+func (t *histories) extendCached(earlier *History, e Explanation) *History {
 	last := &t.first
 	if earlier != nil {
 		last = &earlier.next
@@ -144,7 +147,7 @@ func (t *histories) extendAsLast(earlier *History, e Explanation) *History {
 	return h
 }
 
-// extend returns the history that has e too, or nil if there is no room for it.
+// extend returns the history that is earlier followed by e, or nil if there is no room.
 func (t *histories) extend(earlier *History, e Explanation) *History {
 	for _, limit := range [...]int{nodesWithValues, nodesWithReasons, maxNodes} {
 		switch limit {
@@ -186,12 +189,12 @@ func (t *histories) add(earlier *History, e Explanation) *History {
 	return h
 }
 
-// removeUnused returns the id of the node that it has removed.
+// removeUnused removes one node that has no users, and returns its id.
 func (t *histories) removeUnused() uint16 {
-	for t.nodes[t.hand].users != 0 {
-		t.hand = (t.hand + 1) % len(t.nodes)
+	for t.nodes[t.clockHand].users != 0 {
+		t.clockHand = (t.clockHand + 1) % len(t.nodes)
 	}
-	h := t.nodes[t.hand]
+	h := t.nodes[t.clockHand]
 	delete(t.byKey, h.historyKey)
 	t.unused--
 	return h.id

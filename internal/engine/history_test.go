@@ -104,7 +104,7 @@ func TestReasonsThatAllDifferGiveWayButTheirRuleStays(t *testing.T) {
 	var h *History
 	for i := range 2 * maxNodes {
 		h = tree.extend(nil, Explanation{Action: ActionDrop, Reason: fmt.Sprint("host ", i), Place: place})
-		tree.use(h, +1)
+		tree.addUsers(h, +1)
 	}
 	if h.latest != (Explanation{Action: ActionDrop, Place: place}) || len(tree.nodes) != nodesWithReasons+1 {
 		t.Errorf("the last has %+v, among %d nodes", h.latest, len(tree.nodes))

@@ -25,7 +25,8 @@ type option struct {
 	ignored bool
 	// unoffered marks an answer to what the gateway has not forwarded.
 	unoffered bool
-	// dropEmptyBlocks marks an Aggregated Option that is repaired in that way.
+	// dropEmptyBlocks marks an Aggregated Option whose repair is to remove its empty
+	// blocks.
 	dropEmptyBlocks bool
 
 	// From ask. rules is never nil. parameter marks a value that belongs to the
@@ -37,8 +38,8 @@ type option struct {
 	outcome Outcome
 	// chosenRewrite is the rule whose rewrite was attempted, if one was.
 	chosenRewrite *policy.Place
-	// cleared are the bits to take out of an Aggregated Option, and emptied says
-	// that it is stripped only because no other is left.
+	// cleared are the bits to take out of an Aggregated Option. emptied says that the
+	// option is stripped only because no bit is left.
 	cleared aggopt.Bits
 	emptied bool
 }
@@ -46,8 +47,8 @@ type option struct {
 // noRules is the decision when no rule fired.
 var noRules policy.Decision
 
-// attempt notes an edit, or else the first refusal of one, and reports whether
-// the edit is to be made.
+// attempt records an edit if refusal is NotRefused, and reports whether it did. Otherwise
+// it records the refusal, unless there is an earlier one.
 func (out *Outcome) attempt(action Action, reason string, refusal Refusal) bool {
 	if refusal == NotRefused {
 		out.Action, out.Reason = action, reason

@@ -13,29 +13,29 @@ const (
 	reasonAnswerAsBit = "the client offered it as a bit"
 )
 
-// A step turns one bit into its plain option, or one plain option into its bit.
-type step struct {
+// A translationStep turns one bit into its plain option, or one plain option into its bit.
+type translationStep struct {
 	option *option
 	action Action
 	reason string
 	bit    aggopt.Bit
 }
 
-// planTranslation appends the steps that are wanted and safe. Whether they fit is
-// for translate to find.
-func planTranslation(seg *arrival, conn *connection, options []option, policyAggregates bool, steps []step) []step {
-	switch n := &conn.remembered().Notes; {
+// planTranslation appends the steps that are wanted and safe. translate finds out whether
+// they fit.
+func planTranslation(seg *incoming, conn *connection, options []option, policyAggregates bool, steps []translationStep) []translationStep {
+	switch n := &conn.flowOrEmpty().Notes; {
 	case seg.Phase == tcpopt.PhaseSYN && conn.SYNSeen:
 		steps = planExpansion(seg, options, steps)
-		// The option may be why the first SYN got no answer. And a policy that has
-		// just stripped the option does not want it back.
-		if !conn.repeat && !conn.crossed && !strippedByRule(options, tcpopt.Aggregated) {
+		// A retransmitted SYN is not aggregated, as the Aggregated Option may be why the first
+		// got no answer. Nor is a SYN from which policy has just stripped that option.
+		if !conn.retransmitted && !conn.simultaneousOpen && !strippedByRule(options, tcpopt.Aggregated) {
 			steps = planAggregation(seg, options, steps)
 		}
 	case seg.Phase == tcpopt.PhaseSYNACK:
 		toPlain := n.Aggregated
 		if !aggregated.HasExchange(&seg.Catalog.Codes) {
-			toPlain |= foreignBits(seg, conn, options, policyAggregates)
+			toPlain |= bitsAggregatedElsewhere(seg, conn, options, policyAggregates)
 		}
 		if n.Expanded|toPlain != 0 {
 			steps = planAnswer(seg, options, n.Expanded, toPlain, steps)
@@ -44,13 +44,13 @@ func planTranslation(seg *arrival, conn *connection, options []option, policyAgg
 	return steps
 }
 
-// foreignBits returns the bits of a SYN-ACK that may answer an offer which was
-// aggregated under this policy, but not by this engine: before a restart, or by
-// another gateway. A plain answer suits a client that set them itself, too
-// (draft-01 section 3.1).
-func foreignBits(seg *arrival, conn *connection, options []option, policyAggregates bool) (bits aggopt.Bits) {
-	f := conn.remembered()
-	if !policyAggregates || seg.recorded || f.Offered.Has(tcpopt.Aggregated) {
+// bitsAggregatedElsewhere returns the bits of a SYN-ACK that may answer an offer which was
+// aggregated under this policy, but not by this engine: before a restart, or by another
+// gateway. Expanding them is safe even if the client set the bits itself (draft-01 section
+// 3.1).
+func bitsAggregatedElsewhere(seg *incoming, conn *connection, options []option, policyAggregates bool) (bits aggopt.Bits) {
+	f := conn.flowOrEmpty()
+	if !policyAggregates || seg.verdictIgnored || f.Offered.Has(tcpopt.Aggregated) {
 		return 0
 	}
 	for i := range options {
@@ -68,7 +68,7 @@ func foreignBits(seg *arrival, conn *connection, options []option, policyAggrega
 }
 
 // planExpansion appends what the expand rule asks of a SYN.
-func planExpansion(seg *arrival, options []option, steps []step) []step {
+func planExpansion(seg *incoming, options []option, steps []translationStep) []translationStep {
 	for i := range options {
 		o := &options[i]
 		if len(o.rules.Expand) == 0 || o.Form != tcpopt.Bit || !o.translatable() {
@@ -77,7 +77,7 @@ func planExpansion(seg *arrival, options []option, steps []step) []step {
 		if entry, _ := seg.Catalog.Bits.ByBit(o.Bit); len(entry.Plain) == 0 {
 			o.outcome.attempt(ActionExpand, o.rules.Expand[0], RefusedNoPlainForm)
 		} else {
-			steps = appendIfSafe(steps, seg, step{o, ActionExpand, o.rules.Expand[0], o.Bit})
+			steps = appendIfSafe(steps, seg, translationStep{o, ActionExpand, o.rules.Expand[0], o.Bit})
 		}
 	}
 	return steps
@@ -85,7 +85,7 @@ func planExpansion(seg *arrival, options []option, steps []step) []step {
 
 // planAggregation appends what the aggregate rule asks of a SYN. It leaves out an
 // option whose bit the expand rule wants made plain.
-func planAggregation(seg *arrival, options []option, steps []step) []step {
+func planAggregation(seg *incoming, options []option, steps []translationStep) []translationStep {
 	for i := range options {
 		o := &options[i]
 		if len(o.rules.Aggregate) == 0 || !o.HasKind() || o.Feature == tcpopt.Aggregated || !o.translatable() {
@@ -94,23 +94,23 @@ func planAggregation(seg *arrival, options []option, steps []step) []step {
 		if entry, ok := seg.Catalog.Bits.ByPlain(o.Raw); !ok {
 			o.outcome.attempt(ActionAggregate, o.rules.Aggregate[0], RefusedNoBit)
 		} else if !expandedByRule(options, entry.Bit) {
-			steps = appendIfSafe(steps, seg, step{o, ActionAggregate, o.rules.Aggregate[0], entry.Bit})
+			steps = appendIfSafe(steps, seg, translationStep{o, ActionAggregate, o.rules.Aggregate[0], entry.Bit})
 		}
 	}
 	return steps
 }
 
 // planAnswer appends what undoes, in a SYN-ACK, the translation of its SYN.
-func planAnswer(seg *arrival, options []option, toBits, toPlain aggopt.Bits, steps []step) []step {
+func planAnswer(seg *incoming, options []option, toBits, toPlain aggopt.Bits, steps []translationStep) []translationStep {
 	for i := range options {
 		switch o := &options[i]; {
 		case !o.translatable():
 		case o.Form == tcpopt.Bit && toPlain.Has(o.Bit):
-			steps = appendIfSafe(steps, seg, step{o, ActionExpand, reasonAnswerPlain, o.Bit})
+			steps = appendIfSafe(steps, seg, translationStep{o, ActionExpand, reasonAnswerPlain, o.Bit})
 		case o.Form == tcpopt.Plain:
 			// An answer that says more than a bit can, such as a cookie, stays plain.
 			if entry, ok := seg.Catalog.Bits.ByPlain(o.Raw); ok && toBits.Has(entry.Bit) {
-				steps = appendIfSafe(steps, seg, step{o, ActionAggregate, reasonAnswerAsBit, entry.Bit})
+				steps = appendIfSafe(steps, seg, translationStep{o, ActionAggregate, reasonAnswerAsBit, entry.Bit})
 			}
 		}
 	}
@@ -118,7 +118,7 @@ func planAnswer(seg *arrival, options []option, toBits, toPlain aggopt.Bits, ste
 }
 
 // appendIfSafe appends a step, or else notes its refusal in its option's outcome.
-func appendIfSafe(steps []step, seg *arrival, s step) []step {
+func appendIfSafe(steps []translationStep, seg *incoming, s translationStep) []translationStep {
 	if refusal := translationRefusal(seg, s.option); refusal != NotRefused {
 		s.option.outcome.attempt(s.action, s.reason, refusal)
 		return steps

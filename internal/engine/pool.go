@@ -37,12 +37,12 @@ func (p *Pool) Engine(i int) *Engine { return p.engines[i] }
 // SetPolicy puts a policy in force for new connections.
 func (p *Pool) SetPolicy(next *policy.Policy) { p.SetGeneration(p.NewGeneration(next)) }
 
-// NewGeneration gives a policy its place after all earlier ones.
+// NewGeneration numbers a policy after all earlier ones. It does not put it in force.
 func (p *Pool) NewGeneration(next *policy.Policy) *Generation {
 	return &Generation{id: p.generations.Add(1), policy: next}
 }
 
-// SetGeneration is SetPolicy for a policy that has its place already.
+// SetGeneration is SetPolicy for a policy that NewGeneration has numbered.
 func (p *Pool) SetGeneration(g *Generation) { p.current.Store(g) }
 
 // Generation returns the generation in force.
@@ -63,8 +63,8 @@ func (p *Pool) Stats(now time.Time) state.Stats {
 	return total
 }
 
-// Flows yields a copy of each flow, in no order. It holds up a worker only while
-// it copies a few, and never while its caller runs.
+// Flows yields a copy of each flow, in no order. It blocks a worker only while it copies
+// one page of flows, and never while its caller runs.
 func (p *Pool) Flows(now time.Time) iter.Seq[Flow] {
 	return func(yield func(Flow) bool) {
 		var page []state.Flow
@@ -89,13 +89,13 @@ func (p *Pool) Flows(now time.Time) iter.Seq[Flow] {
 	}
 }
 
-// sweep removes, a few at a time, the flows that timed out with no traffic to
-// notice it. An engine in the middle of a segment is left to do so itself.
+// sweep removes timed-out flows in small batches, since an idle engine does not remove
+// them itself. It skips an engine that is in the middle of a segment.
 func (e *Engine) sweep(now time.Time) (stats state.Stats) {
 	const batch = 64
 	for done := false; !done; {
 		e.mu.Lock()
-		done = e.asking || e.table.Advance(now, batch)
+		done = e.evaluating || e.table.Advance(now, batch)
 		stats = e.table.Stats()
 		e.mu.Unlock()
 	}

@@ -8,9 +8,9 @@ import (
 	"aggfw/state"
 )
 
-// Sees reports whether the gateway's nftables rules would queue a packet, given
+// WouldQueue reports whether the gateway's nftables rules would queue a packet, given
 // the segments judged so far.
-func (e *Engine) Sees(p *Packet) bool {
+func (e *Engine) WouldQueue(p *Packet) bool {
 	var seg segment.Segment
 	if err := seg.Parse(p.Data); err != nil || seg.Flags.Has(segment.SYN) {
 		return seg.Flags.Has(segment.SYN)
@@ -26,8 +26,8 @@ func (e *Engine) Sees(p *Packet) bool {
 	return f != nil && f.Watched
 }
 
-// hasInspectedKind walks as nftables does, which goes on past an EOL or a zero
-// length, and takes an option that overruns the header for absent.
+// hasInspectedKind reports whether nftables would find one of InspectKinds. Like nftables,
+// it goes on past an EOL or a zero length, and ignores an option that overruns the header.
 func (e *Engine) hasInspectedKind(options []byte) bool {
 	for len(options) >= 2 {
 		n := 1

@@ -9,24 +9,23 @@ import (
 	"aggfw/state"
 )
 
-// effects is what follows from a segment, besides its verdict.
+// effects are the consequences of a segment, besides its verdict.
 type effects struct {
 	// flow is the connection's state after it, or nil.
 	flow *state.Flow
 	// agreed has the features that became agreed with it.
 	agreed tcpopt.Set
 	steer  Steer
-	// resetReceiver says that the end to which a rejected segment was going has yet
-	// to be told.
+	// resetReceiver says that the receiver of a rejected segment needs a reset too.
 	resetReceiver bool
 }
 
 // record updates the connection with what became of a segment. Every change to a
 // flow is made here, or by a function that only this one calls.
-func (e *Engine) record(seg *arrival, conn *connection, found *contents, said answer, v verdict, out *departure) (after effects) {
+func (e *Engine) record(seg *incoming, conn *connection, found *contents, answer policyAnswer, v verdict, out *outgoing) (after effects) {
 	f := conn.flow
 	if f == nil && v.cause != Shed {
-		f = e.adopt(seg, said.generation)
+		f = e.adopt(seg, answer.generation)
 	}
 	if f == nil {
 		after.resetReceiver = v.Verdict == Reject
@@ -38,20 +37,20 @@ func (e *Engine) record(seg *arrival, conn *connection, found *contents, said an
 
 	after.flow = f
 	f.Upgraded = f.Upgraded || found.Upgrade
-	if said.generation != 0 {
-		f.Notes.Policy = said.generation
+	if answer.generation != 0 {
+		f.Notes.Policy = answer.generation
 	}
 	if v.accepts() {
 		after.agreed = e.recordForwarded(f, seg, conn, found, out)
-		f.Notes.WatchAsked = f.Notes.WatchAsked || len(said.rules().Watch) != 0
+		f.Notes.WatchAsked = f.Notes.WatchAsked || len(answer.rules().Watch) != 0
 	} else {
 		after.resetReceiver = recordStopped(f, seg, found.present, v)
 		if found.scanned {
-			conn.Follower.Undo(seg.From)
+			conn.StreamTracker.Undo(seg.From)
 		}
 	}
 
-	needs := f.Notes.Needs(e.schemeView(f, seg.flagged))
+	needs := f.Notes.Needs(e.schemeView(f, seg.followedInKernel))
 	if v.accepts() {
 		after.steer, f.Watched = steer(seg, f, needs, e.cfg.WatchSegments)
 	}
@@ -62,9 +61,9 @@ func (e *Engine) record(seg *arrival, conn *connection, found *contents, said an
 // adopt makes a flow for a connection whose SYN was not seen, where there is
 // something to remember: which policy judged its SYN-ACK, or how long it has
 // been watched. Otherwise it returns nil.
-func (e *Engine) adopt(seg *arrival, generation uint32) *state.Flow {
-	// Nothing else gets a segment with no inspected kind queued.
-	watched := seg.Phase == tcpopt.PhaseACK && !seg.flagged && !e.hasInspectedKind(seg.Options())
+func (e *Engine) adopt(seg *incoming, generation uint32) *state.Flow {
+	// A later segment with no inspected kind can have been queued only by a watch.
+	watched := seg.Phase == tcpopt.PhaseACK && !seg.followedInKernel && !e.hasInspectedKind(seg.Options())
 	if seg.Phase == tcpopt.PhaseACK && (!watched || seg.Flags.Has(segment.RST)) {
 		return nil
 	}
@@ -81,7 +80,7 @@ func (e *Engine) adopt(seg *arrival, generation uint32) *state.Flow {
 
 // recordStopped notes a segment that was dropped or rejected, and reports whether
 // its receiver is to be reset.
-func recordStopped(f *state.Flow, seg *arrival, present tcpopt.Set, v verdict) (resetReceiver bool) {
+func recordStopped(f *state.Flow, seg *incoming, present tcpopt.Set, v verdict) (resetReceiver bool) {
 	switch {
 	case seg.Phase == tcpopt.PhaseSYN:
 		// Its retransmission may differ, and is judged afresh.
@@ -89,7 +88,7 @@ func recordStopped(f *state.Flow, seg *arrival, present tcpopt.Set, v verdict) (
 	case v.cause == Restarted:
 		f.RecordRestart(seg.Seq)
 	case v.Verdict == Reject:
-		// Each end is told at once, and told again only if it speaks again.
+		// Both ends get a reset now. After that, only an end that sends again gets another.
 		resetReceiver = !f.Reset
 		f.Reset, f.Stage = true, state.Blocked
 	}
@@ -98,7 +97,7 @@ func recordStopped(f *state.Flow, seg *arrival, present tcpopt.Set, v verdict) (
 
 // recordForwarded notes a segment that was sent on, and returns the features that
 // it newly agrees on.
-func (e *Engine) recordForwarded(f *state.Flow, seg *arrival, conn *connection, found *contents, out *departure) tcpopt.Set {
+func (e *Engine) recordForwarded(f *state.Flow, seg *incoming, conn *connection, found *contents, out *outgoing) tcpopt.Set {
 	f.Notes.Clamp[seg.From] = out.mssLimit
 	sent := scheme.Forwarded{Contents: found.Contents}
 	if out.addedFin {
@@ -107,7 +106,7 @@ func (e *Engine) recordForwarded(f *state.Flow, seg *arrival, conn *connection, 
 	var serverReadsBits bool
 	switch seg.Phase {
 	case tcpopt.PhaseSYN:
-		if conn.repeat && f.Notes.BitsAlone && f.Stage == state.Offered {
+		if conn.retransmitted && f.Notes.BitsAlone && f.Stage == state.Offered {
 			e.pool.destinations.forget(seg.Dst) // bits alone got no answer
 		}
 		recordSYN(f, seg.Catalog, found, out)
@@ -126,7 +125,7 @@ func (e *Engine) recordForwarded(f *state.Flow, seg *arrival, conn *connection, 
 		f.RecordLater(seg.From, seg.Flags.Has(segment.FIN), seg.Flags.Has(segment.RST))
 		recordParameters(f, seg.From, found)
 	}
-	e.followers.set(f, f.Notes.Record(&seg.Segment, e.schemeView(f, seg.flagged), sent))
+	e.streamTrackers.set(f, f.Notes.Record(&seg.Segment, e.schemeView(f, seg.followedInKernel), sent))
 	if seg.Phase == tcpopt.PhaseSYNACK && aggregated.HasExchange(&seg.Catalog.Codes) {
 		f.Notes.BeginExchange(serverReadsBits, out.Translation)
 	}

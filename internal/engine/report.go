@@ -7,26 +7,26 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// emptied returns r with nothing in it but the memory of its slices.
-func (r *Result) emptied() *Result {
+// reset clears r, keeps the memory of its slices, and returns r.
+func (r *Result) reset() *Result {
 	options, outcomes := r.Input.Options[:0], r.Outcomes[:0]
 	*r = Result{}
 	r.Input.Options, r.Outcomes = options, outcomes
 	return r
 }
 
-// report fills in all of a Result but its Input. It appends the packet that is to
-// be sent, if there is one, to buf, and returns that.
-func report(r *Result, seg *arrival, found *contents, said answer, v verdict, out *departure, after effects, buf []byte) []byte {
+// report fills in all of a Result but its Input. If there is an edited packet or a reset
+// to send, report appends it to buf. It returns buf.
+func report(r *Result, seg *incoming, found *contents, answer policyAnswer, v verdict, out *outgoing, after effects, buf []byte) []byte {
 	r.Verdict, r.Cause, r.Reason = v.Verdict, v.cause, v.reason
-	r.Logs, r.Err, r.Cached, r.Evaluated = said.rules().Log, said.err, said.cached, said.evaluated
+	r.Logs, r.Err, r.Cached, r.Evaluated = answer.rules().Log, answer.err, answer.cached, answer.evaluated
 	r.Note, r.Refusal = out.header.note, out.header.refusal
 	r.Flow, r.Agreed, r.Steer = after.flow, after.agreed, after.steer
 	r.SpaceIn, r.SpaceOut = found.space, found.space
 	for i := range found.options {
-		r.Outcomes = append(r.Outcomes, placedOutcome(found.options, &found.options[i]))
+		r.Outcomes = append(r.Outcomes, outcomeWithRules(found.options, &found.options[i]))
 	}
-	r.rules = said.segment
+	r.rules = answer.segment
 	r.Place = r.verdictPlace()
 
 	switch h := &out.header; {

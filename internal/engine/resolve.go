@@ -9,18 +9,18 @@ import (
 
 // The reasons for edits that the engine makes by itself.
 const (
-	reasonFull     = "no room to follow another connection"
-	reasonDenied   = "it was denied in the SYN"
-	reasonCrossing = "it was denied in the other end's SYN"
-	reasonClamped  = "it was clamped earlier in this connection"
-	reasonAbsorbed = "the server does not know the Aggregated Option"
-	reasonEmptied  = "no bit is left"
+	reasonFull              = "no room to follow another connection"
+	reasonDenied            = "it was denied in the SYN"
+	reasonDeniedInPeerSYN   = "it was denied in the other end's SYN"
+	reasonClamped           = "it was clamped earlier in this connection"
+	reasonServerLacksOption = "the server does not know the Aggregated Option"
+	reasonEmptied           = "no bit is left"
 )
 
-// resolve gives each option the outcome of the strictest edit, short of
-// translation, that is wanted and safe. It returns the sender's limit on the MSS.
-func resolve(seg *arrival, conn *connection, found *contents) (mssLimit uint16) {
-	mssLimit = conn.remembered().Notes.Clamp[seg.From]
+// resolve chooses for each option the strictest edit that is wanted and safe, leaving
+// translation for later. It returns the limit on the sender's MSS.
+func resolve(seg *incoming, conn *connection, found *contents) (mssLimit uint16) {
+	mssLimit = conn.flowOrEmpty().Notes.Clamp[seg.From]
 	for i := range found.options {
 		o := &found.options[i]
 		isBit, parent := o.Form == tcpopt.Bit, &found.options[o.parent]
@@ -45,14 +45,15 @@ func resolve(seg *arrival, conn *connection, found *contents) (mssLimit uint16) 
 	return mssLimit
 }
 
-// losesBlocks reports whether o is an Aggregated Option that stays, but for some
-// of its bits or blocks.
+// losesBlocks reports whether o is an Aggregated Option that stays in the segment, but
+// loses some of its bits or blocks.
 func (o *option) losesBlocks(present tcpopt.Set) bool {
 	return o.outcome.Action < ActionRewrite && (o.cleared != 0 || o.dropEmptyBlocks && editRefusal(present, o.area) == NotRefused)
 }
 
-// strip attempts to strip an option that is unwanted, and reports whether it goes.
-func strip(seg *arrival, conn *connection, found *contents, o *option) bool {
+// strip attempts to strip an option that is denied or faulty, and reports whether the
+// option is stripped.
+func strip(seg *incoming, conn *connection, found *contents, o *option) bool {
 	d, unwanted := denialOf(seg, conn, found, o)
 	if !unwanted && o.faulty {
 		d.reason, unwanted = o.fault.String(), true
@@ -62,8 +63,8 @@ func strip(seg *arrival, conn *connection, found *contents, o *option) bool {
 	}
 	// The gateway answers a revision 00 signal in the place of a server that does
 	// not know the option.
-	absorbed := o.Feature == tcpopt.Aggregated && found.Signal != 0 && conn.SYNSeen && conn.flow.Notes.Exchange.Absorbs(seg.From)
-	return absorbed && o.outcome.attempt(ActionStrip, reasonAbsorbed, editRefusal(found.present, o.area))
+	answeredByGateway := o.Feature == tcpopt.Aggregated && found.Signal != 0 && conn.SYNSeen && conn.flow.Notes.Exchange.Absorbs(seg.From)
+	return answeredByGateway && o.outcome.attempt(ActionStrip, reasonServerLacksOption, editRefusal(found.present, o.area))
 }
 
 // A denial is why an option is unwanted.
@@ -74,7 +75,7 @@ type denial struct {
 
 // denialOf says whether an option is unwanted: by a strip rule, or by what was
 // decided earlier for its connection.
-func denialOf(seg *arrival, conn *connection, found *contents, o *option) (d denial, denied bool) {
+func denialOf(seg *incoming, conn *connection, found *contents, o *option) (d denial, denied bool) {
 	switch {
 	case len(o.rules.Strip) != 0:
 		return denial{ByPolicy, o.rules.Strip[0]}, true
@@ -84,7 +85,7 @@ func denialOf(seg *arrival, conn *connection, found *contents, o *option) (d den
 		return denialInSYN(seg, conn, o)
 	}
 	n := &conn.flow.Notes
-	withheld := withheld(seg, conn)
+	withheld := strippedFromEverySYN(seg, conn)
 	if seg.Phase == tcpopt.PhaseSYNACK {
 		// The client would act on these, and send options where none are looked for.
 		return denial{ByPolicy, reasonDenied}, (withheld & schemes.BeyondDataOffset).Has(o.Feature)
@@ -93,20 +94,20 @@ func denialOf(seg *arrival, conn *connection, found *contents, o *option) (d den
 	return denial{ByPolicy, reasonDenied}, mayBeParameter && withheld.Has(o.Feature)
 }
 
-// withheld returns the features that were stripped from every SYN that had them.
-func withheld(seg *arrival, conn *connection) tcpopt.Set {
+// strippedFromEverySYN returns the features that were stripped from every SYN that had them.
+func strippedFromEverySYN(seg *incoming, conn *connection) tcpopt.Set {
 	n := &conn.flow.Notes
 	return (n.Denied | seg.Catalog.BitFeatures(n.DeniedBits)) &^ conn.Forwarded &^ tcpopt.SetOf(tcpopt.Unknown)
 }
 
-func denialInSYN(seg *arrival, conn *connection, o *option) (d denial, denied bool) {
+func denialInSYN(seg *incoming, conn *connection, o *option) (d denial, denied bool) {
 	switch n := &conn.flow.Notes; {
 	case o.Form == tcpopt.Bit && n.DeniedBits.Has(o.Bit), o.Form != tcpopt.Bit && n.Denied.Has(o.Feature):
 		return denial{ByPolicy, reasonDenied}, true
-	case conn.crossed && mustAgree(o) && (conn.crossing.offered &^ conn.crossing.forwarded).Has(o.Feature):
+	case conn.simultaneousOpen && mustAgree(o) && (conn.peerSYN.offered &^ conn.peerSYN.forwarded).Has(o.Feature):
 		// In a simultaneous open each end goes by the other's SYN.
-		return denial{ByPolicy, reasonCrossing}, true
-	case conn.canFollow || conn.repeat:
+		return denial{ByPolicy, reasonDeniedInPeerSYN}, true
+	case conn.canFollow || conn.retransmitted:
 		return denial{}, false
 	}
 	row := schemes.Of(o.Feature)

@@ -16,7 +16,7 @@ import (
 // server's half alone, and the client's next SYN begins the handshake again.
 
 // How often one handshake is restarted. A new ISN shows that the reset has worked,
-// so a server that still answers in the same way answers unasked.
+// so a server that still gives the same answer gives it without any offer.
 const (
 	// The same ISN shows a lost reset, or a server that keeps no state.
 	maxRestartsOfOneISN = 2
@@ -26,23 +26,23 @@ const (
 )
 
 // restartVerdict stops a SYN-ACK that may answer a SYN which the gateway has not
-// edited, if it can be neither passed nor mended.
-func restartVerdict(seg *arrival, conn *connection, found *contents, said answer) verdict {
-	f := conn.remembered()
+// edited, if it can be neither passed nor safely edited.
+func restartVerdict(seg *incoming, conn *connection, found *contents, answer policyAnswer) verdict {
+	f := conn.flowOrEmpty()
 	switch {
-	case seg.Phase != tcpopt.PhaseSYNACK || seg.recorded || resetIsUnsafe(seg, conn):
+	case seg.Phase != tcpopt.PhaseSYNACK || seg.verdictIgnored || resetIsUnsafe(seg, conn):
 		return verdict{}
 	case f.Simultaneous():
 		return verdict{} // each end's SYN-ACK repeats its own offer
 	case !conn.SYNSeen:
-		return restartUnseen(seg, conn, found, said)
+		return restartWithoutSYN(seg, conn, found, answer)
 	case f.Stage == state.Blocked:
 		return reject(seg, Restarted, "the server was sent no SYN that it could be answering")
 	case f.Settled() && f.SameServerISN(seg.Seq):
 		return verdict{} // a retransmission gets what the first copy got
 	}
 
-	reason, stale := showsEarlierSYN(seg, conn, found, said)
+	reason, stale := showsEarlierSYN(seg, conn, found, answer)
 	switch restarts := f.Notes.Restarts; {
 	case !stale:
 		return verdict{}
@@ -57,14 +57,14 @@ func restartVerdict(seg *arrival, conn *connection, found *contents, said answer
 	return verdict{}
 }
 
-// restartUnseen is restartVerdict where no copy of the SYN was seen. The gateway may
+// restartWithoutSYN is restartVerdict where no copy of the SYN was seen. The gateway may
 // never see one, or a proxy may have answered the client already. So it restarts
 // only for bits that a gateway made, which no proxy asks for, and only if it can
 // remember having done so.
-func restartUnseen(seg *arrival, conn *connection, found *contents, said answer) verdict {
-	f := conn.remembered()
+func restartWithoutSYN(seg *incoming, conn *connection, found *contents, answer policyAnswer) verdict {
+	f := conn.flowOrEmpty()
 	again := f.Stage == state.Blocked && f.SameServerISN(seg.Seq) && f.Notes.Restarts < maxRestartsOfOneISN
-	if (conn.adoptable || again) && needsUnknownExchange(seg, conn, found, said) {
+	if (conn.adoptable || again) && needsUnknownExchange(seg, conn, found, answer) {
 		return reject(seg, Restarted, reasonUnknownTranslation)
 	}
 	return verdict{}
@@ -75,21 +75,22 @@ const reasonUnknownTranslation = "it answers bits that may have been made from p
 // needsUnknownExchange reports whether a SYN-ACK answers bits that another gateway
 // made, under revision 00. Revision 01 lets planTranslation turn them back, but here
 // the server also waits for a Fin, which only that gateway knew to add.
-func needsUnknownExchange(seg *arrival, conn *connection, found *contents, said answer) bool {
-	return aggregated.HasExchange(&seg.Catalog.Codes) && foreignBits(seg, conn, found.options, said.aggregates) != 0
+func needsUnknownExchange(seg *incoming, conn *connection, found *contents, answer policyAnswer) bool {
+	return aggregated.HasExchange(&seg.Catalog.Codes) && bitsAggregatedElsewhere(seg, conn, found.options, answer.aggregates) != 0
 }
 
-// resetIsUnsafe reports whether the server's half of a handshake must be left alone.
-// It would ignore a reset that is not signed. If it has acknowledged data, it may
-// have acted on that, and would do so again. And a proxy's client does not repeat
-// its SYN.
-func resetIsUnsafe(seg *arrival, conn *connection) bool {
+// resetIsUnsafe reports whether the server's half of a handshake must not be reset. A
+// server that signs its segments would ignore the reset. A server that has acknowledged
+// the SYN's data may have acted on it, and would do so again. And a proxy's client does
+// not repeat its SYN.
+func resetIsUnsafe(seg *incoming, conn *connection) bool {
 	return conn.SYNSeen && (conn.Forwarded&tcpopt.Signatures != 0 || seg.Ack != conn.ISN+1 || conn.flow.Proxied)
 }
 
-// showsEarlierSYN reports whether a SYN-ACK answers what this gateway did not
-// forward, in a way that matters.
-func showsEarlierSYN(seg *arrival, conn *connection, found *contents, said answer) (reason string, shows bool) {
+// showsEarlierSYN reports whether a SYN-ACK answers an offer that this gateway did not
+// forward, such that passing the segment would break the policy, or editing it would leave
+// the ends in disagreement.
+func showsEarlierSYN(seg *incoming, conn *connection, found *contents, answer policyAnswer) (reason string, shows bool) {
 	for i := range found.options {
 		o := &found.options[i]
 		if !o.unoffered || !o.area.Editable() {
@@ -99,14 +100,14 @@ func showsEarlierSYN(seg *arrival, conn *connection, found *contents, said answe
 		denied = denied || o.Form == tcpopt.Bit && len(found.options[o.parent].rules.Strip) != 0
 		// A forged bit is cleared at once, unless something else points to another SYN.
 		denied = denied || o.faulty && echoesUnseenSYN(found.options, conn.flow.Notes.Timestamp)
-		withheld := withheld(seg, conn).Has(o.Feature) || o.Form == tcpopt.Bit && conn.flow.Notes.DeniedBits.Has(o.Bit)
+		withheld := strippedFromEverySYN(seg, conn).Has(o.Feature) || o.Form == tcpopt.Bit && conn.flow.Notes.DeniedBits.Has(o.Bit)
 		switch {
 		case withheld && !denied, // the policy would not hold
 			denied && mustAgree(o) && !serverReliesOn(seg, conn, o): // the ends would disagree
 			return "it answers an offer that the server was not sent", true
 		}
 	}
-	return reasonUnknownTranslation, needsUnknownExchange(seg, conn, found, said)
+	return reasonUnknownTranslation, needsUnknownExchange(seg, conn, found, answer)
 }
 
 // echoesUnseenSYN reports whether a SYN-ACK echoes another timestamp than that of

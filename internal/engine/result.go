@@ -27,13 +27,13 @@ type Packet struct {
 	PathMTU int
 	// Local says that the gateway's own kernel made the packet.
 	Local bool
-	// Routed says that the gateway's kernel has taken one off its TTL already.
+	// Routed says that the gateway's kernel has already decremented the packet's TTL.
 	Routed bool
 	// Followed says that the kernel holds a SteerFollow for this connection,
 	// which may be all that is left of it after a restart.
 	Followed bool
-	// Watched says that the kernel holds that or a SteerWatch, perhaps from an earlier
-	// connection between the same ports.
+	// Watched says that the kernel holds a SteerFollow or a SteerWatch, perhaps from an
+	// earlier connection between the same ports.
 	Watched bool
 }
 
@@ -150,8 +150,8 @@ type Result struct {
 	// Logs are the members of the segment's log rule.
 	Logs  []string
 	rules *policy.Decision
-	// Note tells of an edit that concerns no one option, or of its refusal:
-	// then Refusal says why.
+	// Note describes an edit that concerns the header as a whole. Refusal, if set, says
+	// why that edit was not made.
 	Note    string
 	Refusal Refusal
 	// Err is the policy's failure, if it failed.

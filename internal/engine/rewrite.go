@@ -8,14 +8,14 @@ import (
 	"aggfw/policy"
 )
 
-// rewrite applies the rewrite rule to an option that is no MSS. Of several members
-// the lowest wins. ofOption is the refusal of any rewrite of this option, and
-// ofChange that of a rewrite which changes its bytes.
-func rewrite(o *option, ofOption, ofChange Refusal) {
+// rewrite applies the rewrite rule to any option but the MSS. If the rule has several
+// members, the lowest new body wins. optionRefusal forbids any rewrite of this option, and
+// changeRefusal forbids only a rewrite that changes its bytes.
+func rewrite(o *option, optionRefusal, changeRefusal Refusal) {
 	members, out := o.rules.Rewrite, &o.outcome
-	if ofOption != NotRefused {
+	if optionRefusal != NotRefused {
 		o.chosenRewrite = o.rules.RewritePlace(0)
-		out.attempt(ActionRewrite, members[0].Reason, ofOption)
+		out.attempt(ActionRewrite, members[0].Reason, optionRefusal)
 		return
 	}
 	var lowest []byte
@@ -29,7 +29,7 @@ func rewrite(o *option, ofOption, ofChange Refusal) {
 		}
 	}
 	switch {
-	case lowest == nil || bytes.Equal(lowest, o.Body()) || !out.attempt(ActionRewrite, reason, ofChange):
+	case lowest == nil || bytes.Equal(lowest, o.Body()) || !out.attempt(ActionRewrite, reason, changeRefusal):
 	case o.HasValue:
 		out.Value, _ = tcpopt.DecodeValue(o.Feature, lowest)
 	default:
@@ -46,10 +46,10 @@ func newBody(o *tcpopt.Option, m policy.Rewrite) ([]byte, bool) {
 	return binary.BigEndian.AppendUint16(nil, word), ok && o.HasValue
 }
 
-// clamp lowers an MSS to the least of its rewrite rule and an earlier limit, which
-// may be 0, and returns that. The connection remembers it, since an MSS that is
-// offered as a bit gets its value only in a later segment.
-func clamp(o *option, earlier uint16, ofChange Refusal) (limit uint16) {
+// clamp lowers an MSS to the lowest of its rewrite rule's values and the earlier limit (0
+// for none), and returns the new limit. The connection remembers that limit, since an MSS
+// that is offered as a bit gets its value only in a later segment.
+func clamp(o *option, earlier uint16, changeRefusal Refusal) (limit uint16) {
 	limit = earlier
 	reason, byRule := reasonClamped, false
 	for i, m := range o.rules.Rewrite {
@@ -64,7 +64,7 @@ func clamp(o *option, earlier uint16, ofChange Refusal) (limit uint16) {
 			limit, reason, byRule, o.chosenRewrite = value, m.Reason, true, o.rules.RewritePlace(i)
 		}
 	}
-	if limit != 0 && uint32(limit) < o.Value && o.outcome.attempt(ActionRewrite, reason, ofChange) {
+	if limit != 0 && uint32(limit) < o.Value && o.outcome.attempt(ActionRewrite, reason, changeRefusal) {
 		o.outcome.Value = uint32(limit)
 	}
 	return limit

@@ -150,7 +150,7 @@ func TestSeesAgreesWithTheLabels(t *testing.T) {
 	c := through(t, "")
 	sees := func(flags segment.Flags, options string) bool {
 		s := c.spec(tcpopt.Client, flags, testenv.Hex(options), nil)
-		return c.pool.Engine(0).Sees(&Packet{Data: s.Append(nil), Time: c.now})
+		return c.pool.Engine(0).WouldQueue(&Packet{Data: s.Append(nil), Time: c.now})
 	}
 	if !sees(segment.SYN, "") || !sees(segment.ACK, stamps+"fe04abcd") || sees(segment.ACK, stamps) {
 		t.Error("only SYNs and inspected kinds are queued at first")

@@ -16,7 +16,7 @@ const (
 	defaultMSSv6 = 1220
 )
 
-func defaultMSS(seg *arrival) uint32 {
+func defaultMSS(seg *incoming) uint32 {
 	if seg.isIPv4() {
 		return defaultMSSv4
 	}
@@ -41,7 +41,7 @@ func editRefusal(present tcpopt.Set, area scheme.Area) Refusal {
 }
 
 // stripRefusal says why an option must stay.
-func stripRefusal(seg *arrival, conn *connection, found *contents, o *option) Refusal {
+func stripRefusal(seg *incoming, conn *connection, found *contents, o *option) Refusal {
 	if tcpopt.Signatures.Has(o.Feature) && !o.ignored {
 		return RefusedSignature
 	}
@@ -51,7 +51,7 @@ func stripRefusal(seg *arrival, conn *connection, found *contents, o *option) Re
 	switch {
 	case o.Feature == tcpopt.MSS && o.HasValue && o.Value != 0 && o.Value < defaultMSS(seg):
 		return RefusedRaisesMSS
-	case clientReliesOn(seg, o), conn.crossed && mustAgree(o) && conn.crossing.reached(o):
+	case clientReliesOn(seg, o), conn.simultaneousOpen && mustAgree(o) && conn.peerSYN.wasForwarded(o):
 		return RefusedMustAgree
 	case seg.Phase == tcpopt.PhaseSYNACK && serverReliesOn(seg, conn, o):
 		return RefusedMustAgree
@@ -63,20 +63,20 @@ func stripRefusal(seg *arrival, conn *connection, found *contents, o *option) Re
 
 // clientReliesOn is rule 3 for the SYN of a proxy that has answered the client
 // already: the client has turned such an option on.
-func clientReliesOn(seg *arrival, o *option) bool {
+func clientReliesOn(seg *incoming, o *option) bool {
 	return seg.proxied && mustAgree(o)
 }
 
 // serverReliesOn is rule 3 for a SYN-ACK: a server that may have been offered
 // such an option has turned it on already.
-func serverReliesOn(seg *arrival, conn *connection, o *option) bool {
+func serverReliesOn(seg *incoming, conn *connection, o *option) bool {
 	if o.faulty && o.fault == tcpopt.AggMalformed {
 		return false // the client would discard the whole segment
 	}
 	if !conn.SYNSeen {
 		return mustAgree(o)
 	}
-	if !seg.recorded && resetIsUnsafe(seg, conn) && (withheld(seg, conn) &^ schemes.BeyondDataOffset).Has(o.Feature) {
+	if !seg.verdictIgnored && resetIsUnsafe(seg, conn) && (strippedFromEverySYN(seg, conn) &^ schemes.BeyondDataOffset).Has(o.Feature) {
 		return mustAgree(o) // it may answer an earlier copy of the SYN (rule 9)
 	}
 	sent := offerOf(conn.flow)
@@ -85,22 +85,22 @@ func serverReliesOn(seg *arrival, conn *connection, o *option) bool {
 		named := seg.Catalog.BitFeatures(o.bits) &^ tcpopt.SetOf(tcpopt.Unknown)
 		return sent.forwarded&named != 0 || sent.bits != 0
 	}
-	return (mustAgree(o) || offeredAsBit(seg, conn, o.Feature)) && (sent.reached(o) || sent.forwarded&o.Tolerance().Offers != 0)
+	return (mustAgree(o) || offeredAsBit(seg, conn, o.Feature)) && (sent.wasForwarded(o) || sent.forwarded&o.Tolerance().Offers != 0)
 }
 
 // offeredAsBit reports whether the server was sent a feature's bit, which makes
 // the plain option its answer, or its parameter.
-func offeredAsBit(seg *arrival, conn *connection, feature tcpopt.Feature) bool {
+func offeredAsBit(seg *incoming, conn *connection, feature tcpopt.Feature) bool {
 	const advisory = tcpopt.NeedNoOffer | 1<<tcpopt.Unknown
 	return (seg.Catalog.BitFeatures(conn.flow.Notes.Bits) &^ advisory).Has(feature)
 }
 
 // connectionReliesOn is rule 3 for a later segment.
-func connectionReliesOn(seg *arrival, conn *connection, found *contents, o *option) bool {
+func connectionReliesOn(seg *incoming, conn *connection, found *contents, o *option) bool {
 	tolerance := o.Tolerance()
-	lifelong := tolerance.Strip != tcpopt.StripAnywhere
+	neededThroughout := tolerance.Strip != tcpopt.StripAnywhere
 	if !conn.SYNSeen {
-		return lifelong
+		return neededThroughout
 	}
 	mayBeAgreed := conn.Agreed
 	if !conn.Settled {
@@ -111,13 +111,13 @@ func connectionReliesOn(seg *arrival, conn *connection, found *contents, o *opti
 		return conn.flow.Notes.Bits != 0
 	}
 	if conn.Forwarded&tolerance.Offers&^tcpopt.SetOf(o.Feature) != 0 {
-		return lifelong // the answer to such an offer may go by any name
+		return neededThroughout // the answer to such an offer may go by any name
 	}
-	return mayBeAgreed.Has(o.Feature) && (lifelong || found.Signal != 0 && offeredAsBit(seg, conn, o.Feature))
+	return mayBeAgreed.Has(o.Feature) && (neededThroughout || found.Signal != 0 && offeredAsBit(seg, conn, o.Feature))
 }
 
 // rewriteRefusal says why an option that is no MSS cannot be rewritten.
-func rewriteRefusal(seg *arrival, conn *connection, found *contents, o *option) Refusal {
+func rewriteRefusal(seg *incoming, conn *connection, found *contents, o *option) Refusal {
 	switch {
 	case tcpopt.Signatures.Has(o.Feature):
 		return RefusedSignature
@@ -133,7 +133,7 @@ func rewriteRefusal(seg *arrival, conn *connection, found *contents, o *option) 
 
 // translationRefusal says why an option cannot change its form, whatever room the
 // header has.
-func translationRefusal(seg *arrival, o *option) Refusal {
+func translationRefusal(seg *incoming, o *option) Refusal {
 	switch {
 	case !o.area.Editable():
 		return RefusedTCPData
@@ -146,7 +146,7 @@ func translationRefusal(seg *arrival, o *option) Refusal {
 }
 
 // resizeRefusal says why a header cannot be laid out anew at all.
-func resizeRefusal(seg *arrival, found *contents, h header) Refusal {
+func resizeRefusal(seg *incoming, found *contents, h header) Refusal {
 	switch {
 	case found.present&tcpopt.Signatures != 0: // rule 4
 		return RefusedSigned
@@ -156,11 +156,12 @@ func resizeRefusal(seg *arrival, found *contents, h header) Refusal {
 	return NotRefused
 }
 
-// strandsClient reports whether stripping has left a server's ACK without any MPTCP
-// option, while the client may still take that for a path that lacks MPTCP. Linux's
-// then falls back alone (check_fully_established in net/mptcp/options.c), whereas
-// the loss of a pure ACK does no harm.
-func strandsClient(seg *arrival, conn *connection, found *contents) (reason string, strands bool) {
+// risksMPTCPFallback reports whether stripping has left a server's pure ACK without any
+// MPTCP option, at a time when the client may take that for a path that lacks MPTCP. A
+// Linux client would then fall back to TCP while the server does not
+// (check_fully_established in net/mptcp/options.c), whereas dropping a pure ACK does no
+// harm.
+func risksMPTCPFallback(seg *incoming, conn *connection, found *contents) (reason string, risky bool) {
 	if seg.From != tcpopt.Server || seg.Flags&(segment.SYN|segment.FIN|segment.RST) != 0 || len(found.Data) != 0 || !found.present.Has(tcpopt.MPTCP) {
 		return "", false
 	}

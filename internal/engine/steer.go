@@ -6,22 +6,22 @@ import (
 	"aggfw/state"
 )
 
-// steer returns what to tell the kernel about the later segments of a flow that
-// has recorded seg, and whether all of them are queued from now on.
-func steer(seg *arrival, f *state.Flow, needs scheme.Needs, watchSegments int) (change Steer, watched bool) {
+// steer returns the change in which of a flow's later segments the kernel queues, and
+// whether it queues all of them from now on. f has already recorded seg.
+func steer(seg *incoming, f *state.Flow, needs scheme.Needs, watchSegments int) (change Steer, watched bool) {
 	early := int(f.Notes.Later-f.Notes.WatchFrom) < watchSegments
-	flagged := needs.Has(scheme.Flagged)
+	followedInKernel := needs.Has(scheme.Flagged)
 	watched = needs.Has(scheme.AllSegments) || f.Notes.Owed != [2]uint8{} || early && (f.Notes.WatchAsked || needs.Has(scheme.EarlySegments))
 
-	// The kernel may have forgotten since the last copy, so each segment of the
-	// handshake says it again.
+	// The kernel's watch may have expired since an earlier copy of this segment, so each
+	// segment of the handshake renews it.
 	handshake := seg.Phase != tcpopt.PhaseACK
 	switch {
-	case flagged && (handshake || !seg.flagged):
+	case followedInKernel && (handshake || !seg.followedInKernel):
 		change = SteerFollow
-	case watched && !flagged && (handshake || !f.Watched):
+	case watched && !followedInKernel && (handshake || !f.Watched):
 		change = SteerWatch
-	case !watched && (f.Watched || (seg.flagged || seg.watched && !handshake) && f.Settled()):
+	case !watched && (f.Watched || (seg.followedInKernel || seg.watched && !handshake) && f.Settled()):
 		change = SteerRelease
 	}
 	return change, watched

@@ -20,10 +20,10 @@ func (e *Engine) Knows(a, b netip.AddrPort, now time.Time) bool {
 	return e.table.Has(&key) || e.table.Has(&mirror)
 }
 
-// JudgeUnder is Judge for a segment that came while a generation was in force. If it
-// begins a connection, that keeps the generation's policy.
+// JudgeUnder is Judge for a segment that arrived while g was in force. If the segment
+// begins a connection, the connection keeps g's policy.
 func (e *Engine) JudgeUnder(g *Generation, p *Packet) *Result {
-	e.evaluators.begun = g
-	defer func() { e.evaluators.begun = nil }()
+	e.evaluators.override = g
+	defer func() { e.evaluators.override = nil }()
 	return e.Judge(p)
 }

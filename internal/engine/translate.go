@@ -15,9 +15,9 @@ type translation struct {
 	verdict verdict
 }
 
-// translate takes as many steps as fit, and returns the header that results, in
-// memory that it appends to buf. With keepPlain an option stays beside its bit.
-func translate(seg *arrival, conn *connection, found *contents, h header, steps []step, keepPlain bool, buf []byte) (header, translation) {
+// translate applies as many steps as fit, and returns the resulting header, in memory that
+// it appends to buf. With keepPlain, an aggregated option also stays in plain form.
+func translate(seg *incoming, conn *connection, found *contents, h header, steps []translationStep, keepPlain bool, buf []byte) (header, translation) {
 	if found.Signal == 0 && aggregated.InExchange(&seg.Segment, conn.Connection) && conn.flow.Notes.Exchange.OwesFin(seg.From) {
 		return addFin(seg, conn, found, h, buf)
 	}
@@ -25,9 +25,9 @@ func translate(seg *arrival, conn *connection, found *contents, h header, steps 
 		return h, translation{}
 	}
 
-	// Together the steps may fit where no one of them does, as the last expansion
-	// frees the whole option. Failing that, each is tried in turn.
-	all, taken := layout{keepPlain: keepPlain}, layout{keepPlain: keepPlain}
+	// All the steps may fit together where no single one does, since expanding the last
+	// bit removes the Aggregated Option. If they do not, each is tried in turn.
+	all, taken := headerChange{keepPlain: keepPlain}, headerChange{keepPlain: keepPlain}
 	for _, s := range steps {
 		all = all.with(s)
 	}
@@ -54,11 +54,11 @@ func translate(seg *arrival, conn *connection, found *contents, h header, steps 
 // isNeeded is safety rule 3 for a step in a SYN-ACK: without it the answer would
 // stay a bit, which the client cannot read. EDO needs no such care: a server that
 // answers with its bit turns it on only when the third segment uses it.
-func (s step) isNeeded() bool {
+func (s translationStep) isNeeded() bool {
 	return s.action == ActionExpand && s.option.Feature.MustAgree() && s.option.Feature != tcpopt.EDO
 }
 
-func (l layout) with(s step) layout {
+func (l headerChange) with(s translationStep) headerChange {
 	if s.action == ActionExpand {
 		l.toPlain |= aggopt.Of(s.bit)
 	} else {
@@ -67,13 +67,14 @@ func (l layout) with(s step) layout {
 	return l
 }
 
-// addFin ends a revision 00 exchange in the name of an end that knows nothing of it.
-func addFin(seg *arrival, conn *connection, found *contents, h header, buf []byte) (header, translation) {
-	options, refusal := layout{fin: true}.apply(seg, found, h, buf)
+// addFin adds the Fin that ends a revision 00 exchange, on behalf of an end that does not
+// know the Aggregated Option.
+func addFin(seg *incoming, conn *connection, found *contents, h header, buf []byte) (header, translation) {
+	options, refusal := headerChange{fin: true}.apply(seg, found, h, buf)
 	if refusal == NotRefused {
 		h.options = options
 	}
-	// The client's data often fills its segments, so only its first refusal is told.
+	// The client's data often fills its segments, so only its first refusal is reported.
 	if refusal == NotRefused || conn.flow.Notes.Later == 0 || seg.From == tcpopt.Server {
 		h.note, h.refusal = "add the Fin that ends the Aggregated exchange", refusal
 	}

@@ -57,8 +57,8 @@ type State interface {
 	// It may append to spare, to join options that do not lie side by side.
 	Find(seg *Segment, conn Connection, soFar Contents, spare []byte) Found
 	// Record notes a segment that was forwarded, and returns the connection's
-	// Follower from now on.
-	Record(seg *Segment, conn Connection, sent Forwarded) Follower
+	// StreamTracker from now on.
+	Record(seg *Segment, conn Connection, sent Forwarded) StreamTracker
 	// Needs says what the scheme needs of the rest of the connection.
 	Needs(conn Connection) Needs
 	// Loss says which options are lost if a capture holds only so many bytes of the
@@ -109,7 +109,7 @@ type Found struct {
 	Implied tcpopt.Set
 	// NoAnswer has the features whose options in this SYN-ACK agree to nothing.
 	NoAnswer tcpopt.Set
-	// Scanned says that the connection's Follower has taken the segment in.
+	// Scanned says that the connection's StreamTracker has taken the segment in.
 	Scanned bool
 }
 
@@ -122,9 +122,9 @@ type LengthOption interface {
 	Grow(body []byte, n int)
 }
 
-// A Follower keeps track of options in a connection's data. That takes more
+// A StreamTracker keeps track of options in a connection's data. That takes more
 // memory than a State may hold, so the engine keeps it beside the flow.
-type Follower interface {
+type StreamTracker interface {
 	// Scan takes in a segment's data, and appends the options that it completes.
 	Scan(dst []byte, seg *Segment, data []byte) ([]byte, error)
 	// Undo takes back the latest Scan, of a segment that was then not forwarded.

@@ -33,8 +33,8 @@ type Connection struct {
 	Forwarded, Agreed tcpopt.Set
 	// Age is the time since the first segment.
 	Age time.Duration
-	// Follower is nil unless options are being followed through its data.
-	Follower Follower
+	// StreamTracker is nil unless options are being followed through its data.
+	StreamTracker StreamTracker
 	// ISN is the client's initial sequence number.
 	ISN uint32
 	// SYNSeen says that Forwarded is known, and Settled that Agreed is too.

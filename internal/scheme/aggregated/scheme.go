@@ -109,14 +109,14 @@ func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, soFar scheme.C
 
 // Record moves the exchange on. RecordOffer and BeginExchange take the handshake,
 // as they need to know what was translated.
-func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.Follower {
+func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.StreamTracker {
 	switch {
 	case sent.Begins:
 		s.Exchange = Exchange{}
 	case InExchange(seg, conn) && (s.Bits|s.Expanded != 0 || s.Exchange.Begun()):
 		s.Exchange.Record(exchangeSegment(seg, conn, sent.Signal))
 	}
-	return conn.Follower
+	return conn.StreamTracker
 }
 
 // Needs has an exchange followed to its end.

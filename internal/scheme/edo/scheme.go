@@ -128,7 +128,7 @@ func (s *State) dialectOf(seg *scheme.Segment, conn scheme.Connection) (dialect 
 }
 
 // Record learns the dialect from the SYN-ACK that agrees on EDO.
-func (s *State) Record(_ *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.Follower {
+func (s *State) Record(_ *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.StreamTracker {
 	switch {
 	case !sent.Agreed.Has(tcpopt.EDO):
 	case sent.Length != nil:
@@ -136,7 +136,7 @@ func (s *State) Record(_ *scheme.Segment, conn scheme.Connection, sent scheme.Fo
 	default:
 		s.EDO = Words
 	}
-	return conn.Follower
+	return conn.StreamTracker
 }
 
 // Needs has a connection that agreed on EDO followed for its life.

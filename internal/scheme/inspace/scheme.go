@@ -64,7 +64,7 @@ func (s *State) Find(seg *scheme.Segment, conn scheme.Connection, soFar scheme.C
 		return findInSYNACK(seg, conn, soFar.Data)
 	case len(soFar.Data) == 0, conn.Reset:
 	case s.Inner:
-		return findInStream(seg, conn.Follower, soFar.Data, spare)
+		return findInStream(seg, conn.StreamTracker, soFar.Data, spare)
 	case !conn.Settled && (conn.Flagged || conn.Upgraded):
 		return scheme.Found{Anomalies: tcpopt.InnerSpaceUnknown.Set()}
 	}
@@ -120,12 +120,12 @@ func (o SYNLayout) found() scheme.Found {
 	return found
 }
 
-func findInStream(seg *scheme.Segment, follower scheme.Follower, data, spare []byte) (found scheme.Found) {
+func findInStream(seg *scheme.Segment, tracker scheme.StreamTracker, data, spare []byte) (found scheme.Found) {
 	if !seg.ChecksumOK() { // the receiver would discard it, and then get other bytes in its place
 		return scheme.Found{Hold: reasonPositionUnknown}
 	}
 	var err error
-	switch found.Lists[0], err = follower.Scan(spare, seg, data); {
+	switch found.Lists[0], err = tracker.Scan(spare, seg, data); {
 	case err == nil:
 		found.Scanned = true
 	case errors.Is(err, ErrHold):
@@ -142,7 +142,7 @@ func findInStream(seg *scheme.Segment, follower scheme.Follower, data, spare []b
 
 // Record starts to follow both streams at the SYN/ACK-U, and stops once
 // ModeSwitch has turned the scheme off.
-func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.Follower {
+func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.StreamTracker {
 	switch {
 	case seg.Phase == tcpopt.PhaseSYN && sent.Upgrade:
 		s.Outline = magicOf(seg).Outline(sent.Data)
@@ -153,7 +153,7 @@ func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.
 		s.Inner = false
 		return nil
 	}
-	return conn.Follower
+	return conn.StreamTracker
 }
 
 // follow sets up both streams from a SYN/ACK-U and its data.
@@ -175,7 +175,7 @@ func acknowledge(seg *scheme.Segment, conn scheme.Connection) (finished bool) {
 	if conn.Finished[other] {
 		ack-- // a FIN takes a sequence number, but is no byte of the stream
 	}
-	return conn.Follower.Acknowledge(other, ack)
+	return conn.StreamTracker.Acknowledge(other, ack)
 }
 
 // Needs has a SYN-U followed from the start, in case its answer takes another path.

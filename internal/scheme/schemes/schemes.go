@@ -50,12 +50,12 @@ func (s *State) Needs(conn scheme.Connection) (needs scheme.Needs) {
 }
 
 // Record tells each scheme of a segment that was forwarded, and returns the
-// connection's Follower from now on.
-func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.Follower {
+// connection's StreamTracker from now on.
+func (s *State) Record(seg *scheme.Segment, conn scheme.Connection, sent scheme.Forwarded) scheme.StreamTracker {
 	for _, row := range Table {
-		conn.Follower = row.State(s).Record(seg, conn, sent)
+		conn.StreamTracker = row.State(s).Record(seg, conn, sent)
 	}
-	return conn.Follower
+	return conn.StreamTracker
 }
 
 // Loss returns the worst loss of any scheme if a capture holds only so many bytes of a

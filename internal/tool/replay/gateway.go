@@ -34,7 +34,7 @@ func (g *gateway) sees(network int, p *engine.Packet) bool {
 	if g.engines[network] == nil {
 		g.engines[network] = engine.NewPool(g.config, 1, g.policy).Engine(0)
 	}
-	return g.engines[network].Sees(p)
+	return g.engines[network].WouldQueue(p)
 }
 
 // judge has each gateway that sees a segment judge it.

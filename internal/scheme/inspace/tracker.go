@@ -5,7 +5,7 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// streams is the scheme.Follower of an upgraded connection: a Stream for each side.
+// streams is the scheme.StreamTracker of an upgraded connection: a Stream for each side.
 type streams [2]Stream
 
 func (s *streams) Scan(dst []byte, seg *scheme.Segment, data []byte) ([]byte, error) {

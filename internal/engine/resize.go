@@ -7,15 +7,15 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
-// A layout is a change to the header's options that may alter their length.
-type layout struct {
+// A headerChange is a change to the header's options that may alter their length.
+type headerChange struct {
 	toPlain, toBits aggopt.Bits
 	keepPlain       bool // of toBits
 	fin             bool
 }
 
-// apply appends to dst the options of h in this layout, or says why it cannot.
-func (l layout) apply(seg *arrival, found *contents, h header, dst []byte) ([]byte, Refusal) {
+// apply appends to dst the options of h with the change made, or says why it cannot.
+func (l headerChange) apply(seg *incoming, found *contents, h header, dst []byte) ([]byte, Refusal) {
 	if refusal := resizeRefusal(seg, found, h); refusal != NotRefused {
 		return nil, refusal
 	}
@@ -30,13 +30,13 @@ func (l layout) apply(seg *arrival, found *contents, h header, dst []byte) ([]by
 	return options, NotRefused
 }
 
-// compose lays a list of options out with its padding squeezed out. It grows only
-// by what the padding cannot hold, and never shrinks.
-func (l layout) compose(seg *arrival, list []byte, length scheme.LengthOption, dst []byte) (options []byte, ok bool) {
+// compose rebuilds a list of options with the change made and the padding moved to the
+// end. The list grows only by what the padding cannot hold, and never shrinks.
+func (l headerChange) compose(seg *incoming, list []byte, length scheme.LengthOption, dst []byte) (options []byte, ok bool) {
 	catalog, codec := seg.Catalog, seg.Catalog.Aggregated
 	var bits aggopt.Bits
 	var present tcpopt.Set
-	var last tcpopt.Option // the length option, which both EDO drafts want there
+	var last tcpopt.Option // EDO's length option, which both drafts want last
 
 	for o := range catalog.Options(list, tcpopt.Plain) {
 		entry, isPlainForm := catalog.Bits.ByPlain(o.Raw)

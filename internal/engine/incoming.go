@@ -11,31 +11,32 @@ import (
 // defaultMTU stands in when neither interface is known.
 const defaultMTU = 1500
 
-// An arrival is a segment as it came. No stage changes it.
-type arrival struct {
+// An incoming is a segment as it arrived. No stage changes it.
+type incoming struct {
 	scheme.Segment
 	time    time.Time
 	in, out Link
 	mtu     int
-	// flagged is Packet.Followed, and watched and routed are its fields of those names.
-	flagged, watched, routed bool
+	// These are Packet.Followed, Packet.Watched and Packet.Routed.
+	followedInKernel, watched, routed bool
 	// proxied marks the SYN that SYNPROXY sends once it has itself answered the
 	// client, who has therefore agreed to the options in it already.
 	proxied bool
-	// recorded says that no verdict is carried out, so the server got every SYN unedited.
-	recorded bool
+	// verdictIgnored marks a dry run or a replay, in which the server got every SYN
+	// unedited.
+	verdictIgnored bool
 }
 
-// parse makes seg the segment in p. Its sender is a guess, until its connection
-// has been looked up. After an error it holds as much as could be read.
-func (seg *arrival) parse(p *Packet, cfg *Config) error {
+// parse fills seg from p. seg.From is a guess until the connection has been looked up.
+// After an error, seg holds as much as could be read.
+func (seg *incoming) parse(p *Packet, cfg *Config) error {
 	err := seg.Parse(p.Data)
 	seg.Catalog, seg.Responses = cfg.Catalog, &cfg.Anomalies
 	seg.Phase, seg.From = PhaseOf(seg.Flags), guessSender(&seg.Segment.Segment)
 	seg.time, seg.in, seg.out, seg.mtu = p.Time, p.In, p.Out, p.mtu()
-	seg.flagged, seg.watched, seg.routed = p.Followed, p.Watched, p.Routed
+	seg.followedInKernel, seg.watched, seg.routed = p.Followed, p.Watched, p.Routed
 	seg.proxied = p.Local && seg.Phase == tcpopt.PhaseSYN && seg.Ack != 0
-	seg.recorded = cfg.DryRun || cfg.Replay
+	seg.verdictIgnored = cfg.DryRun || cfg.Replay
 	return err
 }
 
@@ -75,7 +76,7 @@ func (p *Packet) mtu() int {
 	}
 }
 
-func (seg *arrival) isIPv4() bool { return seg.Src.Addr().Is4() }
+func (seg *incoming) isIPv4() bool { return seg.Src.Addr().Is4() }
 
 // repairs reports whether the configured response to an anomaly is to repair it.
-func (seg *arrival) repairs(a tcpopt.Anomaly) bool { return seg.Responses[a] == RespondRepair }
+func (seg *incoming) repairs(a tcpopt.Anomaly) bool { return seg.Responses[a] == RespondRepair }
