@@ -38,7 +38,7 @@ type Options struct {
 	Explain bool
 }
 
-// A pair has something for the SYN and for the SYN-ACK.
+// A pair has one value for the SYN and one for the SYN-ACK.
 type pair[T any] = [tcpopt.PhaseSYNACK + 1]T
 
 type compiler struct {
@@ -47,7 +47,7 @@ type compiler struct {
 	survey  *survey.Survey
 	space   *space
 	prober  *prober
-	nodes   nodes
+	nodes   nodeTable
 	leaves  map[leafKey]*cachedLeaf
 	program *Program
 
@@ -55,36 +55,39 @@ type compiler struct {
 	examples pair[[]example]
 	// connections counts the classes of connection so far.
 	connections int
-	// touched has the fields on which the segments tried lately depend.
-	touched survey.Fields
-	// latest has the last leaf of each group, which the next is likely to be.
-	latest  pair[[]*cachedLeaf]
-	sequels sequels
-	known   policy.Input
-	tally   *tally // nil unless Options.Explain is set
+	// fieldsRead has the fields on which the outcomes have depended since vary last
+	// cleared it.
+	fieldsRead survey.Fields
+	// lastLeaf caches the most recent leaf of each group, since the next is likely the
+	// same.
+	lastLeaf         pair[[]*cachedLeaf]
+	followUps        followUps
+	inputWithSYNSeen policy.Input
+	placementLog     *placementLog // nil unless Options.Explain is set
 }
 
 type leafKey struct {
 	Outcome
-	memory memory
+	flowState flowState
 }
 
 type cachedLeaf struct {
 	key  leafKey
 	node *Node
-	// exampleOf is the latest class of connection that has an example of it.
+	// exampleOf is the number of the latest class of connection that has an example of
+	// this leaf.
 	exampleOf int
 }
 
 // An example is a segment that reaches a leaf.
 type example struct {
-	leaf   *Leaf
-	at     point
-	memory memory
+	leaf      *Leaf
+	at        point
+	flowState flowState
 }
 
 // Compile returns the program for a policy. If ctx ends first, the program is
-// right but covers less.
+// still correct, but leaves more to the queue.
 func Compile(ctx context.Context, p *policy.Policy, o Options) *Program {
 	var names []string
 	for _, kind := range Kinds {
@@ -94,17 +97,17 @@ func Compile(ctx context.Context, p *policy.Policy, o Options) *Program {
 	}
 	c := &compiler{
 		ctx: ctx, options: &o, survey: survey.Of(p, names),
-		nodes: nodes{known: map[string]*Node{}}, leaves: map[leafKey]*cachedLeaf{}, sequels: newSequels(),
+		nodes: nodeTable{known: map[string]*Node{}}, leaves: map[leafKey]*cachedLeaf{}, followUps: newFollowUps(),
 	}
 	c.space = newSpace(c.survey, &o)
-	for phase := range c.latest {
-		c.latest[phase] = make([]*cachedLeaf, len(c.space.groups))
+	for phase := range c.lastLeaf {
+		c.lastLeaf[phase] = make([]*cachedLeaf, len(c.space.groups))
 	}
 	c.prober = newProber(c.space, o.Engine, p)
 	c.program = &Program{Policy: p, Layouts: c.space.layouts, Ifaces: c.space.ifaces, space: c.space, readsRoutes: c.survey.PathMSS}
 	c.program.UsualMSS = slices.Sorted(slices.Values(mssOf(append([]int{1500, 9000}, o.MTUs...), 4, 6)))
 	if o.Explain {
-		c.tally = newTally(c.survey, &o)
+		c.placementLog = newPlacementLog(c.survey, &o)
 	}
 	switch s := c.survey; {
 	case s.BridgePort:
@@ -115,9 +118,9 @@ func Compile(ctx context.Context, p *policy.Policy, o Options) *Program {
 	for phase, root := range c.exploreNetworks() {
 		c.program.Roots[phase] = c.trim(root)
 	}
-	c.sequels.finish(c.program)
+	c.followUps.finish(c.program)
 	if o.Explain {
-		c.program.Rules = c.tally.placements(c.program)
+		c.program.Rules = c.placementLog.placements(c.program)
 	}
 	return c.program
 }

@@ -7,12 +7,13 @@ import (
 	"slices"
 )
 
-// A class is some values of a field that are alike, and one of them to try.
+// A class is a range of a field's values that the policy treats alike. sample is the value
+// with which to probe.
 type class struct {
 	Range
 	sample uint32
-	// rest has it stand for all values that no other class has.
-	rest bool
+	// isDefault makes the class stand for all values that no other class has.
+	isDefault bool
 }
 
 func single(value uint32) class { return class{Range: Range{value, value}, sample: value} }
@@ -23,14 +24,14 @@ type edge struct {
 	next *Node
 }
 
-// nodes makes each distinct Node once.
-type nodes struct {
+// A nodeTable interns nodes, so that each distinct Node is made once.
+type nodeTable struct {
 	known map[string]*Node
 	count int
 	key   []byte
 }
 
-func (ns *nodes) leaf(l *Leaf) *Node {
+func (ns *nodeTable) leaf(l *Leaf) *Node {
 	ns.count++
 	return &Node{Leaf: l, id: ns.count}
 }
@@ -42,17 +43,18 @@ func (n *Node) number() uint64 {
 	return uint64(n.id)
 }
 
-// test returns the node that follows edges. With complete they have every value
-// that can occur; otherwise the others go to the queue, unless an edge is for the
-// rest. The values that would cost most to list become the node's Else.
-func (ns *nodes) test(f Field, edges []edge, complete bool, cost func(class) int) *Node {
+// test returns the node that tests f and follows edges. complete says that the edges cover
+// every value that can occur. Otherwise the other values go to the queue, unless there is
+// a default edge. The target whose values would cost most to list becomes the node's Else.
+func (ns *nodeTable) test(f Field, edges []edge, complete bool, cost func(class) int) *Node {
 	n := &Node{Field: f}
-	if i := slices.IndexFunc(edges, func(e edge) bool { return e.rest }); i >= 0 {
+	if i := slices.IndexFunc(edges, func(e edge) bool { return e.isDefault }); i >= 0 {
 		n.Else, n.elseSample = edges[i].next, edges[i].sample
 	} else if complete {
 		costs, most := map[*Node]int{}, 0
 		for _, e := range edges {
-			// The tests of a fingerprint fit one rule if each falls back on what most segments get.
+			// The tests of an OS fingerprint fit one rule if they all have the same Else. So prefer
+			// the queue, and then a leaf, to a further test.
 			if f > Group && e.next == nil {
 				costs[e.next] += 2 * math.MaxUint16
 			} else if f > Group && e.next.Leaf != nil {
@@ -82,7 +84,7 @@ func (ns *nodes) test(f Field, edges []edge, complete bool, cost func(class) int
 	ns.key = binary.AppendUvarint(append(ns.key[:0], byte(f)), n.Else.number())
 	for i := range n.Branches {
 		b := &n.Branches[i]
-		b.Values = joined(b.Values)
+		b.Values = mergeRanges(b.Values)
 		ns.key = binary.AppendUvarint(binary.AppendUvarint(ns.key, b.Next.number()), uint64(len(b.Values)))
 		for _, r := range b.Values {
 			ns.key = binary.AppendUvarint(ns.key, uint64(r.First)<<32|uint64(r.Last))
@@ -96,8 +98,8 @@ func (ns *nodes) test(f Field, edges []edge, complete bool, cost func(class) int
 	return n
 }
 
-// joined sorts ranges, and makes one of those that touch.
-func joined(ranges []Range) []Range {
+// mergeRanges sorts ranges, and merges those that are adjacent.
+func mergeRanges(ranges []Range) []Range {
 	slices.SortFunc(ranges, func(a, b Range) int { return cmp.Compare(a.First, b.First) })
 	out := ranges[:1]
 	for _, r := range ranges[1:] {
@@ -120,20 +122,20 @@ func (n *Node) follow(value uint32) *Node {
 	return n.Else
 }
 
-// steer sets the fields of at that differ among a connection's segments, so that
-// it reaches a leaf. It reports whether that is possible.
-func (n *Node) steer(at *point, to *Leaf, deadEnds map[*Node]bool) bool {
+// findPathTo sets the per-segment fields of at (Hook and those after it), so that at
+// reaches the leaf to. It reports whether that is possible.
+func (n *Node) findPathTo(at *point, to *Leaf, deadEnds map[*Node]bool) bool {
 	switch {
 	case n == nil || deadEnds[n]:
 		return false
 	case n.Leaf != nil:
 		return n.Leaf == to
 	case n.Field < Hook:
-		return n.follow(at[n.Field]).steer(at, to, deadEnds)
+		return n.follow(at[n.Field]).findPathTo(at, to, deadEnds)
 	}
 	before := at[n.Field]
 	for _, b := range append(slices.Clip(n.Branches), Branch{Next: n.Else, sample: n.elseSample}) {
-		if at[n.Field] = b.sample; b.Next.steer(at, to, deadEnds) {
+		if at[n.Field] = b.sample; b.Next.findPathTo(at, to, deadEnds) {
 			return true
 		}
 	}

@@ -10,33 +10,34 @@ import (
 	"aggfw/internal/offload/survey"
 )
 
-// A cause is why an ordinary segment goes to the queue.
-type cause uint8
+// A queueReason is why an ordinary segment goes to the queue.
+type queueReason uint8
 
 const (
-	none cause = iota
-	volatile
-	fails
-	rejects
-	watches
-	translates
-	rewrites
-	anomalous
+	notQueued queueReason = iota
+	readsVolatileField
+	policyFails
+	policyRejects
+	policyWatches
+	policyTranslates
+	policyRewrites
+	hasAnomaly
 	needsHistory
 	cannotStrip
 )
 
-// causes has, for each, the rules that bring it about, and what to say of them.
-var causes = [...]struct {
+// queueReasons has, for each reason, the names of the rules that cause it and the text to
+// show.
+var queueReasons = [...]struct {
 	rules       []string
 	why, advice string
 }{
-	fails:      {nil, "the policy fails on the same handshakes", "mend the rule that fails; aggfw replay shows its error"},
-	rejects:    {[]string{"reject"}, "the daemon sends resets, and rations them", "use drop, if the sender need not be told"},
-	watches:    {[]string{"watch"}, "the daemon follows a watched connection", "list the option's kind in inspect_kinds instead"},
-	translates: {[]string{"expand", "aggregate"}, "a translation rebuilds the header", "limit it to the servers that need it"},
-	rewrites:   {[]string{"rewrite"}, "the kernel rewrites no option but the MSS", "strip the option instead"},
-	anomalous:  {nil, "the config has an anomaly stop the same handshakes", "set anomalies.no_syn_seen to report"},
+	policyFails:      {nil, "the policy fails on the same handshakes", "mend the rule that fails; aggfw replay shows its error"},
+	policyRejects:    {[]string{"reject"}, "the daemon sends resets, and rations them", "use drop, if the sender need not be told"},
+	policyWatches:    {[]string{"watch"}, "the daemon follows a watched connection", "list the option's kind in inspect_kinds instead"},
+	policyTranslates: {[]string{"expand", "aggregate"}, "a translation rebuilds the header", "limit it to the servers that need it"},
+	policyRewrites:   {[]string{"rewrite"}, "the kernel rewrites no option but the MSS", "strip the option instead"},
+	hasAnomaly:       {nil, "the config has an anomaly stop the same handshakes", "set anomalies.no_syn_seen to report"},
 	needsHistory: {
 		nil, "it may treat a SYN-ACK differently when its SYN is known, and the kernel cannot match the two by number",
 		"decide in the SYN: test the phase before input.negotiation or no_syn_seen",
@@ -67,48 +68,49 @@ type Placement struct {
 	Advice string `json:"advice,omitempty"`
 }
 
-// A tally notes for which segments each rule fired.
-type tally struct {
-	survey        *survey.Survey
-	input, output bool // those hooks are in use
-	kernel        map[*survey.Rule]bool
-	queue         map[*survey.Rule]Placement
-	culprit       map[*survey.Rule]bool // its own nature keeps it out
+// A placementLog records, for each rule, whether it fired for segments that the kernel
+// judges or for queued ones.
+type placementLog struct {
+	survey         *survey.Survey
+	input, output  bool // those hooks are in use
+	kernel         map[*survey.Rule]bool
+	queue          map[*survey.Rule]Placement
+	causesQueueing map[*survey.Rule]bool // the rule itself is why its segments are queued
 }
 
-func newTally(s *survey.Survey, o *Options) *tally {
-	return &tally{
+func newPlacementLog(s *survey.Survey, o *Options) *placementLog {
+	return &placementLog{
 		survey: s, input: slices.Contains(o.Hooks, Input), output: slices.Contains(o.Hooks, Output),
-		kernel: map[*survey.Rule]bool{}, queue: map[*survey.Rule]Placement{}, culprit: map[*survey.Rule]bool{},
+		kernel: map[*survey.Rule]bool{}, queue: map[*survey.Rule]Placement{}, causesQueueing: map[*survey.Rule]bool{},
 	}
 }
 
-func (t *tally) note(r *engine.Result, why cause, obstacle *survey.Obstacle) {
+func (t *placementLog) note(r *engine.Result, why queueReason, obstacle *survey.Obstacle) {
 	fired := t.survey.Fired(&r.Input)
-	if why == none {
+	if why == notQueued {
 		for _, rule := range fired {
 			t.kernel[rule] = true
 		}
 		return
 	}
-	own := Placement{Why: causes[why].why, Advice: causes[why].advice}
-	culprits := slices.DeleteFunc(slices.Clone(fired), func(rule *survey.Rule) bool { return !slices.Contains(causes[why].rules, rule.Name) })
+	own := Placement{Why: queueReasons[why].why, Advice: queueReasons[why].advice}
+	causingRules := slices.DeleteFunc(slices.Clone(fired), func(rule *survey.Rule) bool { return !slices.Contains(queueReasons[why].rules, rule.Name) })
 	if why == needsHistory {
-		culprits = slices.DeleteFunc(slices.Clone(t.survey.Rules), func(rule *survey.Rule) bool { return !rule.History })
+		causingRules = slices.DeleteFunc(slices.Clone(t.survey.Rules), func(rule *survey.Rule) bool { return !rule.History })
 	}
 	if obstacle != nil {
-		own, culprits = explainObstacle(obstacle), obstacle.Rules
+		own, causingRules = explainObstacle(obstacle), obstacle.Rules
 	}
-	for _, rule := range culprits {
-		t.queue[rule], t.culprit[rule] = own, why != needsHistory
+	for _, rule := range causingRules {
+		t.queue[rule], t.causesQueueing[rule] = own, why != needsHistory
 	}
 	for _, rule := range fired {
 		if _, noted := t.queue[rule]; noted {
 			continue
 		}
-		if t.queue[rule] = own; len(culprits) > 0 {
+		if t.queue[rule] = own; len(causingRules) > 0 {
 			t.queue[rule] = Placement{
-				Why:    fmt.Sprintf("the handshakes that the %s rule at %s:%d sends to the queue are judged there whole", culprits[0].Name, culprits[0].File, culprits[0].Line),
+				Why:    fmt.Sprintf("the handshakes that the %s rule at %s:%d sends to the queue are judged there whole", causingRules[0].Name, causingRules[0].File, causingRules[0].Line),
 				Advice: "change that rule, or narrow it",
 			}
 		}
@@ -135,14 +137,14 @@ func explainObstacle(o *survey.Obstacle) Placement {
 
 const compareOnly = "only compare it with constants or data, and keep it out of the reason"
 
-func (t *tally) placements(p *Program) (list []Placement) {
+func (t *placementLog) placements(p *Program) (list []Placement) {
 	for _, rule := range t.survey.Rules {
 		placement, queued := t.queue[rule]
-		if limit, limited := t.limit(rule, p); limited && !t.culprit[rule] {
+		if limit, limited := t.limit(rule, p); limited && !t.causesQueueing[rule] {
 			placement, queued = limit, true
 		}
 		switch {
-		case queued && t.kernel[rule] && !t.culprit[rule]:
+		case queued && t.kernel[rule] && !t.causesQueueing[rule]:
 			placement.Where = Partly
 		case queued:
 			placement.Where = Queue
@@ -158,8 +160,9 @@ func (t *tally) placements(p *Program) (list []Placement) {
 	return list
 }
 
-// limit explains the segments that were never tried on a rule.
-func (t *tally) limit(rule *survey.Rule, p *Program) (_ Placement, limited bool) {
+// limit explains why some segments that a rule applies to are queued without having been
+// probed.
+func (t *placementLog) limit(rule *survey.Rule, p *Program) (_ Placement, limited bool) {
 	s := t.survey
 	switch {
 	case rule.BridgePort && s.BridgePort:

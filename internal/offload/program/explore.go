@@ -61,24 +61,25 @@ func (c *compiler) exploreNetworks() (roots pair[*Node]) {
 	return roots
 }
 
-// width has a test fall back on the most values.
+// width is the cost function that makes the class with the most values the Else.
 func width(k class) int { return int(k.Last-k.First) + 1 }
 
-// dependsOn has, for each field that need not always be varied, what makes it matter.
+// dependsOn has, for each field that need not always be varied, the policy's inputs that
+// make it matter.
 var dependsOn = [numFields]survey.Fields{
 	ClientPort: survey.ClientPort, ServerPort: survey.ServerPort, Hook: survey.ClientIface | survey.ServerIface | survey.TTL,
 	ClientIface: survey.ClientIface, ServerIface: survey.ServerIface, PathMSS: survey.PathMSS, Scale: survey.Scale, MSS: survey.MSS,
 	Window: survey.Window, TTL: survey.TTL, DontFragment: survey.DontFragment, ECN: survey.Flags,
 }
 
-// vary calls try with the classes of a field. It stops after the first, and reports that
-// the field does not matter, if nothing that was tried with that one looked at it.
+// vary calls try with each class of a field. If no decision read the field while the first
+// class was tried, vary stops there and returns false.
 func (c *compiler) vary(f Field, a axis, try func(class)) (matters bool) {
-	earlier := c.touched
-	defer func() { c.touched |= earlier }()
-	c.touched = 0
+	earlier := c.fieldsRead
+	defer func() { c.fieldsRead |= earlier }()
+	c.fieldsRead = 0
 	for _, k := range a.classes {
-		if try(k); c.touched&dependsOn[f] == 0 {
+		if try(k); c.fieldsRead&dependsOn[f] == 0 {
 			return false
 		}
 	}
@@ -117,7 +118,7 @@ func (c *compiler) exploreConnection(at *point) (next pair[*Node]) {
 		c.examples[phase] = c.examples[phase][:0]
 		next[phase] = c.explore(tcpopt.Phase(phase), Hook, *at)
 	}
-	if !c.exploreSequels(next) {
+	if !c.exploreFollowUps(next) {
 		return pair[*Node]{}
 	}
 	return next
@@ -163,12 +164,12 @@ func (c *compiler) axis(phase tcpopt.Phase, f Field, at *point) axis {
 	case f == sender && at[Hook] == Output, f == receiver && at[Hook] == Input, f == DontFragment && at[Family] == 6:
 		return axis{}
 	case f == receiver && at[Hook] == Output && c.space.axes[f].classes != nil:
-		// That hook names the way out as it was before any earlier rule changed the route.
+		// The output hook reports the interface from before any earlier rule changed the route.
 		return axis{classes: c.space.axes[f].classes[:1], untestable: true}
 	case f == TTL && at[Hook] == Forward:
 		return c.space.axes[f].routed()
 	case f == PathMSS:
-		return paths(c.survey, c.options, at[Family])
+		return pathMSSAxis(c.survey, c.options, at[Family])
 	}
 	return c.space.axes[f]
 }
@@ -176,7 +177,7 @@ func (c *compiler) axis(phase tcpopt.Phase, f Field, at *point) axis {
 // exploreGroups tries each group of layouts.
 func (c *compiler) exploreGroups(phase tcpopt.Phase, at point) *Node {
 	if c.exhausted() {
-		c.touched = ^survey.Fields(0)
+		c.fieldsRead = ^survey.Fields(0)
 		return nil
 	}
 	edges := make([]edge, 0, len(c.space.groups))
@@ -187,65 +188,65 @@ func (c *compiler) exploreGroups(phase tcpopt.Phase, at point) *Node {
 	return c.nodes.test(Group, edges, false, width)
 }
 
-// try returns the leaf of one segment, or nil.
+// try probes one segment, and returns its leaf, or nil if it must be queued.
 func (c *compiler) try(phase tcpopt.Phase, at *point) *Node {
-	toPath := c.survey.PathMSSOnlyClamps && c.followsPath(phase, *at)
-	r := c.prober.first(phase, at)
+	toPath := c.survey.PathMSSOnlyClamps && c.clampsToPath(phase, *at)
+	r := c.prober.judgeFirst(phase, at)
 	outcome, why := c.prober.outcome(r)
-	touched, obstacle := c.survey.Examine(&r.Input)
-	key := leafKey{outcome, memoryOf(r)}
-	if mss := outcome.Options[0]; why != none || mss.Action == engine.ActionStrip || mss.Refusal != engine.NotRefused {
-		touched |= survey.MSS // which the engine looks at before it strips it
+	fieldsRead, obstacle := c.survey.Examine(&r.Input)
+	key := leafKey{outcome, flowStateOf(r)}
+	if mss := outcome.Options[0]; why != notQueued || mss.Action == engine.ActionStrip || mss.Refusal != engine.NotRefused {
+		fieldsRead |= survey.MSS // the engine reads the MSS's value before it strips the option
 	}
-	if phase == tcpopt.PhaseSYNACK && touched&(survey.Negotiation|survey.Anomalies) != 0 {
-		// This is a lone SYN-ACK, and must fare as one whose SYN is known.
-		c.known = r.Input
-		c.known.Anomalies = 0
-		more, other := c.survey.Examine(&c.known)
-		touched, obstacle = touched|more, cmp.Or(obstacle, other)
-		if why == none && touched&(survey.Negotiation|survey.FiredOnHistory) != 0 {
+	if phase == tcpopt.PhaseSYNACK && fieldsRead&(survey.Negotiation|survey.Anomalies) != 0 {
+		// This is a lone SYN-ACK, and must get the same outcome as when its SYN is known.
+		c.inputWithSYNSeen = r.Input
+		c.inputWithSYNSeen.Anomalies = 0
+		more, other := c.survey.Examine(&c.inputWithSYNSeen)
+		fieldsRead, obstacle = fieldsRead|more, cmp.Or(obstacle, other)
+		if why == notQueued && fieldsRead&(survey.Negotiation|survey.FiredOnHistory) != 0 {
 			why = needsHistory
 		}
 	}
-	c.touched |= touched
+	c.fieldsRead |= fieldsRead
 	switch {
 	case obstacle != nil:
-		why = volatile
-	case why == none && c.options.CannotStrip && outcome.Strips():
+		why = readsVolatileField
+	case why == notQueued && c.options.CannotStrip && outcome.Strips():
 		why = cannotStrip
 	}
-	if c.tally != nil {
-		c.tally.note(r, why, obstacle)
+	if c.placementLog != nil {
+		c.placementLog.note(r, why, obstacle)
 	}
-	if why != none {
-		c.program.NeedsHistory = c.program.NeedsHistory || why == anomalous || why == needsHistory
+	if why != notQueued {
+		c.program.NeedsHistory = c.program.NeedsHistory || why == hasAnomaly || why == needsHistory
 		return nil
 	}
 	key.ToPath = toPath
-	latest := &c.latest[phase][at[Group]]
-	if *latest == nil || (*latest).key != key {
-		if *latest = c.leaves[key]; *latest == nil {
+	lastLeaf := &c.lastLeaf[phase][at[Group]]
+	if *lastLeaf == nil || (*lastLeaf).key != key {
+		if *lastLeaf = c.leaves[key]; *lastLeaf == nil {
 			if len(c.program.Leaves) >= MaxLeaves {
 				return nil
 			}
 			l := &Leaf{Index: len(c.program.Leaves), Outcome: key.Outcome, Reasons: map[uint8][]string{}}
-			*latest = &cachedLeaf{key: key, node: c.nodes.leaf(l)}
-			c.leaves[key], c.program.Leaves = *latest, append(c.program.Leaves, l)
+			*lastLeaf = &cachedLeaf{key: key, node: c.nodes.leaf(l)}
+			c.leaves[key], c.program.Leaves = *lastLeaf, append(c.program.Leaves, l)
 		}
 	}
-	n := (*latest).node
+	n := (*lastLeaf).node
 	n.Leaf.noteReasons(r)
-	if (*latest).exampleOf != c.connections {
-		(*latest).exampleOf = c.connections
-		c.examples[phase] = append(c.examples[phase], example{n.Leaf, *at, key.memory})
+	if (*lastLeaf).exampleOf != c.connections {
+		(*lastLeaf).exampleOf = c.connections
+		c.examples[phase] = append(c.examples[phase], example{n.Leaf, *at, key.flowState})
 	}
 	return n
 }
 
-// followsPath reports whether the MSS of a segment is clamped to path_mss.
-func (c *compiler) followsPath(phase tcpopt.Phase, at point) bool {
+// clampsToPath reports whether the MSS of a segment is clamped to path_mss.
+func (c *compiler) clampsToPath(phase tcpopt.Phase, at point) bool {
 	at[PathMSS] = narrowPath
-	r := c.prober.first(phase, &at)
+	r := c.prober.judgeFirst(phase, &at)
 	return r.Flow != nil && r.Flow.Notes.Clamp[r.Input.From] == narrowPath
 }
 

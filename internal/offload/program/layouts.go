@@ -102,19 +102,19 @@ var stacks = [][]string{
 func knownLayouts() (layouts []*Layout) {
 	seen := map[string]bool{}
 	for _, stack := range stacks {
-		spellings := []string{""}
+		sequences := []string{""}
 		for _, choice := range stack {
 			var longer []string
 			for alternative := range strings.SplitSeq(choice, "|") {
-				for _, start := range spellings {
+				for _, start := range sequences {
 					longer = append(longer, start+" "+alternative)
 				}
 			}
-			spellings = longer
+			sequences = longer
 		}
-		for _, spelling := range spellings {
+		for _, sequence := range sequences {
 			var list []part
-			for name := range strings.FieldsSeq(spelling) {
+			for name := range strings.FieldsSeq(sequence) {
 				list = append(list, parts[name])
 			}
 			if l := newLayout(list); l != nil && !seen[string(l.Sample)] {
@@ -123,7 +123,7 @@ func knownLayouts() (layouts []*Layout) {
 			}
 		}
 	}
-	slices.SortStableFunc(layouts, func(a, b *Layout) int { return a.extras() - b.extras() })
+	slices.SortStableFunc(layouts, func(a, b *Layout) int { return a.countMPTCPAndFastOpen() - b.countMPTCPAndFastOpen() })
 	return layouts
 }
 
@@ -147,16 +147,17 @@ func newLayout(list []part) *Layout {
 	return l
 }
 
-// occursIn keeps the combinations few. A stack that offers MPTCP or Fast Open offers the
-// window scale and SACK too, but a policy may have kept those from the server.
+// occursIn reports whether real stacks send the layout in a phase, which keeps the
+// combinations few. A SYN that offers MPTCP or Fast Open offers the window scale and SACK
+// too. A SYN-ACK may lack those, if a policy stripped them from the SYN.
 func (l *Layout) occursIn(phase tcpopt.Phase) bool {
-	if phase == tcpopt.PhaseSYN && l.extras() > 0 && (l.offset(KindScale) < 0 || l.offset(kindSACK) < 0) {
+	if phase == tcpopt.PhaseSYN && l.countMPTCPAndFastOpen() > 0 && (l.offset(KindScale) < 0 || l.offset(kindSACK) < 0) {
 		return false
 	}
 	return !slices.ContainsFunc(l.parts, func(p part) bool { return p.only != nil && *p.only != phase })
 }
 
-func (l *Layout) extras() (n int) {
+func (l *Layout) countMPTCPAndFastOpen() (n int) {
 	for _, kind := range []byte{kindMPTCP, kindFastOpen} {
 		if l.offset(kind) >= 0 {
 			n++
@@ -177,7 +178,7 @@ func (l *Layout) offset(kind byte) int {
 	return -1
 }
 
-// contents spells the options without their order or padding.
+// contents returns a key for the options that ignores their order and padding.
 func (l *Layout) contents() string {
 	var options []string
 	for _, p := range l.parts {

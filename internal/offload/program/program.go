@@ -5,9 +5,11 @@
 //
 //	layouts    the arrangements of options that ordinary stacks send
 //	space      the fields to tell apart, and the classes of each
-//	probe      one made-up segment, and what the engine does with it
+//	networks   the classes of addresses
+//	segments   a made-up segment of one class
+//	probe      what the engine does with that segment
 //	explore    every class of segment that begins a connection's state
-//	sequels    which of them fare the same after which others
+//	followups  which segments get the same outcome when they follow another
 //	explain    what that means for each rule of the policy
 //
 // Whatever is not in the diagram goes to the queue.
@@ -36,8 +38,8 @@ type Program struct {
 	UsualMSS []uint32
 	// Bridges says which segments on a bridge must be kept from the diagrams.
 	Bridges Bridges
-	// NeedsHistory says that some SYN-ACK fares differently if its SYN is not
-	// known, so a SYN that the kernel has no room to remember must be queued.
+	// NeedsHistory says that some SYN-ACK has a different outcome if its SYN is not known,
+	// so a SYN that the kernel has no room to remember must be queued.
 	NeedsHistory bool
 	// Exceeded names the bound that kept a part of the policy out, if one did.
 	Exceeded string
@@ -48,14 +50,14 @@ type Program struct {
 	readsRoutes bool
 }
 
-// Bridges are segments on a bridge of which the kernel's rules cannot see all that
-// the policy reads.
+// Bridges says which segments on a bridge must be queued, because the kernel's rules
+// cannot see all that the policy reads of them.
 type Bridges uint8
 
 // The choices.
 const (
 	NoBridges Bridges = iota
-	// Bridged frames have no route, no way out and the TTL that they came with.
+	// Bridged frames have no route, no outgoing interface, and an undecremented TTL.
 	Bridged
 	// AllBridges has every segment that comes or goes by a bridge: the rules cannot
 	// name its port.
@@ -98,8 +100,8 @@ const (
 // A Range is the values from First to Last.
 type Range struct{ First, Last uint32 }
 
-// A Node tests one field, unless it is a Leaf. Nodes that decide alike are one
-// and the same, and a nil one stands for the queue.
+// A Node tests one field, unless it is a Leaf. Equivalent nodes are shared, so nodes can
+// be compared by pointer. A nil Node stands for the queue.
 type Node struct {
 	Leaf  *Leaf
 	Field Field
@@ -111,8 +113,8 @@ type Node struct {
 	elseSample uint32
 }
 
-// Absorbs reports whether the tests of a branch's node can be made in the same rule as the
-// branch's own, because what fails them goes where it would from n.
+// Absorbs reports whether next's test can be made in the same rule as the test of n's
+// branch to next. That needs both nodes to have the same Else.
 func (n *Node) Absorbs(next *Node) bool {
 	return next != nil && next.Leaf == nil && n.Field != Group && next.Field != Group && next.Else == n.Else
 }
@@ -136,10 +138,11 @@ type Branch struct {
 type Leaf struct {
 	Index int
 	Outcome
-	// After has the SYNs after which such a segment of the same connection fares as it
-	// does alone. If it is a SYN, it also adds nothing to what is remembered of them.
+	// After has the SYN leaves that this segment can follow in one connection, and still
+	// get the outcome that it gets alone. If this is a SYN, it also leaves the flow's
+	// state as the first SYN left it.
 	After []*Leaf
-	// Repeats says that a SYN-ACK fares the same after a copy of itself.
+	// Repeats says that a retransmission of this SYN-ACK gets the same outcome.
 	Repeats bool
 	// Agreed is what a connection's first SYN-ACK agrees.
 	Agreed tcpopt.Set
@@ -153,7 +156,8 @@ type Outcome struct {
 	Phase tcpopt.Phase
 	Effect
 	Cause engine.Cause
-	// Options has the MSS as it fares if no clamp lowers it.
+	// Options is indexed as Kinds is. For the MSS it has the outcome when no clamp lowers
+	// it.
 	Options [len(Kinds)]OptionOutcome
 }
 

@@ -1,9 +1,7 @@
 package program
 
 import (
-	"cmp"
 	"math"
-	"net/netip"
 	"slices"
 
 	"aggfw/internal/offload/survey"
@@ -53,12 +51,12 @@ var (
 	}
 )
 
-// mssStarts are where the engine's own treatment of an MSS changes: at none, and at
-// the defaults of the two families.
+// mssStarts are the values at which the engine's own treatment of an MSS changes: zero,
+// and the default MSS of each family.
 var mssStarts = []uint32{0, 1, 536, 1220}
 
-// widePath is the path_mss that stands for every path, where the policy only clamps to
-// it. narrowPath is the one that shows whether it does.
+// If the policy uses path_mss only to clamp the MSS, segments are probed with widePath,
+// which lowers nothing. A probe with narrowPath shows whether the clamp applies.
 const (
 	widePath   = 65400
 	narrowPath = 1
@@ -70,23 +68,23 @@ func newSpace(s *survey.Survey, o *Options) *space {
 	for side := range sp.networks {
 		sp.networks[side] = newNetworks(s.Networks[side])
 	}
-	sp.axes[ClientPort] = numbers(s.Ports[tcpopt.Client], math.MaxUint16, nil)
-	sp.axes[ServerPort] = numbers(s.Ports[tcpopt.Server], math.MaxUint16, usualPorts)
+	sp.axes[ClientPort] = numberAxis(s.Ports[tcpopt.Client], math.MaxUint16, nil)
+	sp.axes[ServerPort] = numberAxis(s.Ports[tcpopt.Server], math.MaxUint16, usualPorts)
 	for _, hook := range o.Hooks {
 		sp.axes[Hook].classes = append(sp.axes[Hook].classes, single(hook))
 	}
-	sp.axes[ClientIface] = sp.interfaces(s.Ifaces[tcpopt.Client], o.Ifaces)
-	sp.axes[ServerIface] = sp.interfaces(s.Ifaces[tcpopt.Server], o.Ifaces)
-	sp.axes[TTL] = numbers(s.TTL, math.MaxUint8, upTo(math.MaxUint8))
-	sp.axes[DontFragment] = numbers(survey.Number{Exact: s.DontFragment}, 1, upTo(1))
-	sp.axes[ECN] = numbers(survey.Number{Exact: s.Flags}, 7, upTo(7))
-	sp.axes[Window] = numbers(s.Window, math.MaxUint16, usualWindows)
-	sp.axes[Scale] = numbers(s.Scale, math.MaxUint8, upTo(14))
+	sp.axes[ClientIface] = sp.interfaceAxis(s.Ifaces[tcpopt.Client], o.Ifaces)
+	sp.axes[ServerIface] = sp.interfaceAxis(s.Ifaces[tcpopt.Server], o.Ifaces)
+	sp.axes[TTL] = numberAxis(s.TTL, math.MaxUint8, upTo(math.MaxUint8))
+	sp.axes[DontFragment] = numberAxis(survey.Number{Exact: s.DontFragment}, 1, upTo(1))
+	sp.axes[ECN] = numberAxis(survey.Number{Exact: s.Flags}, 7, upTo(7))
+	sp.axes[Window] = numberAxis(s.Window, math.MaxUint16, usualWindows)
+	sp.axes[Scale] = numberAxis(s.Scale, math.MaxUint8, upTo(14))
 	mss := survey.Number{Starts: slices.Concat(s.MSS.Starts, mssStarts), Exact: s.MSS.Exact}
 	slices.Sort(mss.Starts)
 	mss.Starts = slices.Compact(mss.Starts)
-	sp.axes[MSS] = numbers(mss, math.MaxUint16, usualMSS)
-	sp.group(s)
+	sp.axes[MSS] = numberAxis(mss, math.MaxUint16, usualMSS)
+	sp.groupLayouts(s)
 	sp.usual = point{Hook: o.Hooks[0], TTL: 63, DontFragment: 1, Window: 64240, PathMSS: widePath, Scale: 7, MSS: 1460}
 	return sp
 }
@@ -98,8 +96,8 @@ func upTo(last uint32) (values []uint32) {
 	return values
 }
 
-// numbers returns the classes of a field whose values end at last.
-func numbers(n survey.Number, last uint32, usual []uint32) (a axis) {
+// numberAxis returns the classes of a field whose values end at last.
+func numberAxis(n survey.Number, last uint32, usual []uint32) (a axis) {
 	switch {
 	case n.Exact:
 		for _, v := range usual {
@@ -120,8 +118,8 @@ func numbers(n survey.Number, last uint32, usual []uint32) (a axis) {
 	return a
 }
 
-// routed returns the classes of the TTL that the forward hook sees, which is one
-// less than the policy does.
+// routed returns the classes of the TTL as the forward hook sees it, which is one less
+// than the policy's input.
 func (a axis) routed() axis {
 	out := axis{partial: a.partial}
 	for _, c := range a.classes {
@@ -132,8 +130,8 @@ func (a axis) routed() axis {
 	return out
 }
 
-// paths returns the classes of path_mss in a family.
-func paths(s *survey.Survey, o *Options, family uint32) (a axis) {
+// pathMSSAxis returns the classes of path_mss in a family.
+func pathMSSAxis(s *survey.Survey, o *Options, family uint32) (a axis) {
 	if a.partial = s.PathMSS && !s.PathMSSOnlyClamps; a.partial {
 		for _, mss := range mssOf(slices.Concat(usualMTUs, o.MTUs), family) {
 			a.classes = append(a.classes, single(mss))
@@ -146,7 +144,7 @@ func paths(s *survey.Survey, o *Options, family uint32) (a axis) {
 func mssOf(mtus []int, families ...uint32) (values []uint32) {
 	for _, family := range families {
 		for _, mtu := range mtus {
-			if mss := uint32(mtu - headers(family)); mtu > headers(family) && mtu <= math.MaxUint16 && !slices.Contains(values, mss) {
+			if mss := uint32(mtu - headersLen(family)); mtu > headersLen(family) && mtu <= math.MaxUint16 && !slices.Contains(values, mss) {
 				values = append(values, mss)
 			}
 		}
@@ -154,15 +152,15 @@ func mssOf(mtus []int, families ...uint32) (values []uint32) {
 	return values
 }
 
-// headers is the length of the IP and TCP headers without options.
-func headers(family uint32) int {
+// headersLen is the length of the IP and TCP headers without options.
+func headersLen(family uint32) int {
 	if family == 4 {
 		return 40
 	}
 	return 60
 }
 
-func (sp *space) interfaces(t survey.Text, present []string) (a axis) {
+func (sp *space) interfaceAxis(t survey.Text, present []string) (a axis) {
 	const longestName = 15
 	if !t.Read() {
 		return a
@@ -171,7 +169,7 @@ func (sp *space) interfaces(t survey.Text, present []string) (a axis) {
 	if a.partial = t.Exact; a.partial {
 		names = slices.Concat(names, present, []string{"lo"})
 	} else {
-		a.classes = []class{{rest: true}}
+		a.classes = []class{{isDefault: true}}
 	}
 	for _, name := range names {
 		if name == "" || len(name) > longestName {
@@ -187,9 +185,9 @@ func (sp *space) interfaces(t survey.Text, present []string) (a axis) {
 	return a
 }
 
-// group sorts the layouts into groups. The order of options matters only to a
+// groupLayouts sorts the layouts into groups. The order of options matters only to a
 // policy that reads it.
-func (sp *space) group(s *survey.Survey) {
+func (sp *space) groupLayouts(s *survey.Survey) {
 	sp.groups = []*Layout{nil}
 	groups := map[[2]string]uint32{}
 	for _, known := range knownLayouts() {
@@ -211,72 +209,4 @@ func (sp *space) group(s *survey.Survey) {
 			sp.layouts = append(sp.layouts, l)
 		}
 	}
-}
-
-// networks has the classes of one end's addresses. No class has both families.
-type networks struct {
-	spans [][]Span
-	// ranked has the classes of IPv4 and of IPv6, the widest first.
-	ranked map[uint32][]uint32
-	runs   []survey.Run
-}
-
-// mapped is left to the queue: a policy takes such an IPv6 address for IPv4.
-var mapped = Span{netip.MustParseAddr("::ffff:0.0.0.0"), netip.MustParseAddr("::ffff:255.255.255.255")}
-
-// MappedAddresses returns the IPv6 addresses that must not be given to a diagram.
-func MappedAddresses() Span { return mapped }
-
-func newNetworks(runs []survey.Run) networks {
-	if runs == nil {
-		runs = []survey.Run{{First: netip.IPv4Unspecified()}, {First: netip.IPv6Unspecified()}}
-	}
-	n := networks{ranked: map[uint32][]uint32{}}
-	numbers, widths := map[[2]uint32]uint32{}, []float64{}
-	for i, run := range runs {
-		family, last := uint32(6), netip.MustParseAddr("ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff")
-		if run.First.Is4() {
-			family, last = 4, netip.AddrFrom4([4]byte{255, 255, 255, 255})
-		}
-		if i+1 < len(runs) && runs[i+1].First.Is4() == run.First.Is4() {
-			last = runs[i+1].First.Prev()
-		}
-		class, known := numbers[[2]uint32{family, run.Class}]
-		if !known {
-			class = uint32(len(n.spans))
-			numbers[[2]uint32{family, run.Class}] = class
-			n.spans, widths, n.ranked[family] = append(n.spans, nil), append(widths, 0), append(n.ranked[family], class)
-		}
-		n.spans[class] = append(n.spans[class], Span{run.First, last})
-		n.runs = append(n.runs, survey.Run{First: run.First, Class: class})
-		widths[class] += magnitude(last) - magnitude(run.First)
-	}
-	for _, classes := range n.ranked {
-		slices.SortStableFunc(classes, func(a, b uint32) int { return cmp.Compare(widths[b], widths[a]) })
-	}
-	return n
-}
-
-func magnitude(a netip.Addr) (m float64) {
-	for _, b := range a.AsSlice() {
-		m = m*256 + float64(b)
-	}
-	return m
-}
-
-func (n *networks) classOf(a netip.Addr) uint32 {
-	i, exact := slices.BinarySearchFunc(n.runs, a, func(r survey.Run, a netip.Addr) int { return r.First.Compare(a) })
-	if !exact {
-		i--
-	}
-	return n.runs[i].Class
-}
-
-// sample returns an address of a class that is not a mapped one, if it has any.
-func (n *networks) sample(class uint32) netip.Addr {
-	first := n.spans[class][0]
-	if first.First.Is4In6() {
-		return n.spans[class][len(n.spans[class])-1].Last
-	}
-	return first.First
 }

@@ -57,7 +57,8 @@ func (t *trimmer) size(n *Node) size {
 	return s
 }
 
-// fit keeps what it can, Else first: that is where most segments go.
+// fit returns as much of n as fits in depth and in the paths that are left. It keeps Else
+// first, since most segments go there.
 func (t *trimmer) fit(n *Node, depth int) *Node {
 	if s := t.size(n); s.depth <= depth && s.paths <= t.left {
 		t.left -= s.paths

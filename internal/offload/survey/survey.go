@@ -36,9 +36,9 @@ type Survey struct {
 
 	// Rules has the definitions of the rules that decide.
 	Rules []*Rule
-	// Examine returns the Fields on which the decisions for a segment depend: they are the
-	// same whatever the others are. It also returns what makes them depend on more than
-	// all of the above, or nil.
+	// Examine returns the Fields on which the decisions for a segment depend: changing any
+	// other of those fields changes no decision. If the decisions depend on something that
+	// this Survey cannot describe, Examine also returns an Obstacle.
 	Examine func(Input) (Fields, *Obstacle)
 	// Evaluations counts the questions that Examine has put to OPA.
 	Evaluations int
@@ -46,7 +46,7 @@ type Survey struct {
 	Fired func(Input) []*Rule
 }
 
-// Fields is a set of the fields that a policy may well not look at in every segment.
+// Fields is a set of the fields that a policy often reads for some segments only.
 type Fields uint16
 
 // The fields.
@@ -64,7 +64,8 @@ const (
 	Scale
 	Negotiation
 	Anomalies
-	// FiredOnHistory is no field. It says that a rule which reads one of the last two may fire.
+	// FiredOnHistory is not a field. It says that a rule which reads Negotiation or
+	// Anomalies may fire.
 	FiredOnHistory
 )
 
@@ -115,7 +116,7 @@ type Rule struct {
 type Obstacle struct {
 	// Rules are those that may fire, and depend on it.
 	Rules []*Rule
-	// Field is a path such as "input.client.port", or "" for the clock and chance.
+	// Field is a path such as "input.client.port", or "" for the time or a random number.
 	Field string
 	File  string
 	Line  int
