@@ -10,8 +10,8 @@ import (
 	"aggfw/queue"
 )
 
-// A worker is the path of one queue's packets. For an accepted segment, edited
-// or not, it allocates nothing and writes to no memory that another shares.
+// A worker is the queue.Handler of one queue. For an accepted segment, edited or not, it
+// allocates nothing and writes to no memory that another worker shares.
 type worker struct {
 	*shared
 	engine   *engine.Engine
@@ -47,7 +47,7 @@ func engineLink(l queue.Link, port string) engine.Link {
 	return engine.Link{Name: l.Name, MTU: l.MTU, BridgePort: port}
 }
 
-// needsPathMTU reports whether a policy or a report will make use of it. The kernel
+// needsPathMTU reports whether a policy or a report will use the path's MTU. The kernel
 // takes as long to find a route as the engine takes for several segments.
 func (w *worker) needsPathMTU() bool {
 	if !w.policyNeededMTU {
@@ -87,7 +87,7 @@ func (w *worker) Handle(p *queue.Packet) queue.Verdict {
 	w.Report(&w.packet, r)
 
 	if w.dryRun {
-		// It steers all the same, to see the segments that a real run would.
+		// A dry run still steers, so that it sees the segments that a real run would.
 		return queue.Verdict{Action: queue.Accept, Steer: steers[r.Steer]}
 	}
 	return queue.Verdict{
@@ -96,7 +96,8 @@ func (w *worker) Handle(p *queue.Packet) queue.Verdict {
 	}
 }
 
-// Report tells of a judgement wherever that is wanted.
+// Report passes a result to the hosts table, the log, the watchers, the decision log and
+// the observer.
 func (w *worker) Report(p *engine.Packet, r *engine.Result) {
 	w.hosts.Record(p.Time, r)
 	w.log.record(p.Time, r)

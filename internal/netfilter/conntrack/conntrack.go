@@ -50,19 +50,19 @@ func All(conn *netlink.Conn) ([]Entry, error) {
 	return query(conn, unix.AF_UNSPEC, netlink.Dump, nil)
 }
 
-// AddressOf returns the address that the end knownTo sees for the end other, after any
-// NAT. Both are given by their own addresses. It is a quick hash lookup, but misses a
-// connection that has both DNAT and SNAT, or is in a zone.
-func AddressOf(conn *netlink.Conn, other, knownTo netip.AddrPort) (_ netip.AddrPort, found bool) {
-	return find(conn, 0, other, knownTo, func(t Tuple) nft.Attributes {
+// AddressOf returns the address under which observer sees peer, after any NAT. Both are
+// given by their own addresses. It is a quick hash lookup, but misses a connection that
+// has both DNAT and SNAT, or is in a zone.
+func AddressOf(conn *netlink.Conn, peer, observer netip.AddrPort) (_ netip.AddrPort, found bool) {
+	return find(conn, 0, peer, observer, func(t Tuple) nft.Attributes {
 		return nft.Attributes{}.Nested(attrOriginal, encodeTuple(t)) // which matches either direction
 	})
 }
 
 // SearchAddressOf is AddressOf for any connection. The kernel walks its whole table,
 // which takes milliseconds.
-func SearchAddressOf(conn *netlink.Conn, other, knownTo netip.AddrPort) (_ netip.AddrPort, found bool) {
-	return find(conn, netlink.Dump, other, knownTo, func(t Tuple) nft.Attributes {
+func SearchAddressOf(conn *netlink.Conn, peer, observer netip.AddrPort) (_ netip.AddrPort, found bool) {
+	return find(conn, netlink.Dump, peer, observer, func(t Tuple) nft.Attributes {
 		// The ports narrow it down enough, and find compares the addresses.
 		compared := nft.Native32(filterProtocol | filterSourcePort)
 		return nft.Attributes{}.Nested(attrOriginal, encodeTuple(t)).Nested(attrReply, encodeTuple(Tuple{t.Dst, t.Src})).
@@ -71,12 +71,12 @@ func SearchAddressOf(conn *netlink.Conn, other, knownTo netip.AddrPort) (_ netip
 }
 
 // find asks about a connection that either end may have opened.
-func find(conn *netlink.Conn, flags netlink.HeaderFlags, other, knownTo netip.AddrPort, request func(Tuple) nft.Attributes) (netip.AddrPort, bool) {
+func find(conn *netlink.Conn, flags netlink.HeaderFlags, peer, observer netip.AddrPort, request func(Tuple) nft.Attributes) (netip.AddrPort, bool) {
 	family := byte(unix.AF_INET6)
-	if other.Addr().Is4() {
+	if peer.Addr().Is4() {
 		family = unix.AF_INET
 	}
-	both := [2]Tuple{{other, knownTo}, {knownTo, other}}
+	both := [2]Tuple{{peer, observer}, {observer, peer}}
 	for _, t := range both {
 		entries, _ := query(conn, family, flags, request(t)) // an error counts as no entry
 		for _, e := range entries {
@@ -88,7 +88,7 @@ func find(conn *netlink.Conn, flags netlink.HeaderFlags, other, knownTo netip.Ad
 			}
 		}
 	}
-	return other, false
+	return peer, false
 }
 
 func query(conn *netlink.Conn, family byte, flags netlink.HeaderFlags, request nft.Attributes) (entries []Entry, _ error) {
@@ -112,8 +112,8 @@ func query(conn *netlink.Conn, family byte, flags netlink.HeaderFlags, request n
 	return entries, err
 }
 
-// executeOne is Execute for a question about one entry. The kernel flags its answer
-// as the first of several, and the library would wait for the rest for ever.
+// executeOne is Execute for a request about one entry. The kernel sets NLM_F_MULTI on its
+// reply, and the library would wait for the rest for ever.
 func executeOne(conn *netlink.Conn, request netlink.Message) ([]netlink.Message, error) {
 	raw, err := conn.SyscallConn()
 	if err == nil {

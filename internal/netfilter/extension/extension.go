@@ -24,8 +24,8 @@ type Extension interface {
 	// Install returns the changes that add it all to a table that lacks it. The table
 	// is locked meanwhile, as during Table.Commit.
 	Install() []netlink.Message
-	// Refused says that the kernel refused the first table, and reports whether Install
-	// will now ask for less.
+	// Refused is called when the kernel rejects the first installation of the table. It
+	// reports whether Install will now leave something out, so that a retry may succeed.
 	Refused(error) bool
 }
 

@@ -17,13 +17,13 @@ type Rule struct {
 	Table, Chain string
 	// Legacy says that the rule is legacy iptables', which nft does not list.
 	Legacy bool
-	// Statements has the kernel's names for the rule's nftables expressions, such
-	// as "synproxy", and for its iptables target, such as "SYNPROXY". To set
-	// or reset a TCP option is "edit_option", and CT --notrack is "NOTRACK".
+	// Statements has the kernel's names for the rule's nftables expressions, such as
+	// "synproxy", and for its iptables target, such as "SYNPROXY". A statement that sets
+	// or resets a TCP option is "edit_option", and CT --notrack is "NOTRACK".
 	Statements []string
-	// NotTCP says that an nftables rule asks for another protocol, or for any but TCP.
+	// NotTCP says that an nftables rule matches only protocols other than TCP.
 	NotTCP bool
-	// OnlyIPv4 says that a rule in an inet table asks for that family.
+	// OnlyIPv4 says that a rule in an inet table matches only IPv4.
 	OnlyIPv4 bool
 	// Jump is the chain that the rule jumps or goes to, if it names one.
 	Jump string

@@ -41,9 +41,8 @@ type tableInfo struct {
 	entries, size        uint32
 }
 
-// LegacyRules returns the rules of legacy iptables. Only root may read the list of
-// its tables, and to ask for a table by name would create it, so any other user
-// gets none.
+// LegacyRules returns the rules of legacy iptables. Only root may read the list of tables,
+// and asking for a table by name would create it, so any other user gets no rules.
 func LegacyRules() (rules []Rule, _ error) {
 	for _, f := range legacyFamilies {
 		names, _ := os.ReadFile("/proc/thread-self/net/" + f.names)

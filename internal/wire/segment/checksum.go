@@ -20,9 +20,9 @@ func fold(total uint64) uint16 {
 	return uint16(total)
 }
 
-// adjust updates the checksum in field for words that summed to before and now
+// adjustChecksum updates the checksum in field for words that summed to before and now
 // sum to after (RFC 1624 equation 3). A wrong checksum stays exactly as wrong.
-func adjust(field []byte, before, after uint64) {
+func adjustChecksum(field []byte, before, after uint64) {
 	total := uint64(^binary.BigEndian.Uint16(field)) + uint64(^fold(before)) + after
 	binary.BigEndian.PutUint16(field, ^fold(total))
 }
@@ -48,13 +48,13 @@ func (s *Segment) ChecksumUnfinished() bool {
 // FinishChecksums writes the right TCP checksum, and for IPv4 the right header
 // checksum, into the packet that s views.
 func (s *Segment) FinishChecksums() {
-	finish(s.TCP(), offChecksum, s.pseudoHeaderSum())
+	writeChecksum(s.TCP(), offChecksum, s.pseudoHeaderSum())
 	if s.isIPv4() {
-		finish(s.packet[:s.tcp], offIPv4Checksum, 0)
+		writeChecksum(s.packet[:s.tcp], offIPv4Checksum, 0)
 	}
 }
 
-func finish(b []byte, field int, extra uint64) {
+func writeChecksum(b []byte, field int, extra uint64) {
 	binary.BigEndian.PutUint16(b[field:], 0)
 	binary.BigEndian.PutUint16(b[field:], ^fold(extra+sum(b)))
 }

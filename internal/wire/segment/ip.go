@@ -62,15 +62,15 @@ func parseIPv4(p []byte) (ipPacket, error) {
 	case binary.BigEndian.Uint16(p[offIPv4Fragment:])&moreFragmentsAndOffset != 0:
 		return ip, ErrFragment
 	}
-	if final, ok := sourceRouteEnd(p[IPv4HeaderLen:ip.payload]); ok {
+	if final, ok := ipv4FinalDst(p[IPv4HeaderLen:ip.payload]); ok {
 		ip.dst = final
 	}
 	return ip, nil
 }
 
-// sourceRouteEnd returns the last address of a source route that still has
+// ipv4FinalDst returns the last address of a source route that still has
 // hops to go (RFC 791 section 3.1).
-func sourceRouteEnd(options []byte) (netip.Addr, bool) {
+func ipv4FinalDst(options []byte) (netip.Addr, bool) {
 	const end, nop, loose, strict = 0, 1, 131, 137
 	for len(options) >= 2 && options[0] != end {
 		n := 1
@@ -115,16 +115,16 @@ func parseIPv6(p []byte) (ipPacket, error) {
 		case next == protoFragment && binary.BigEndian.Uint16(h[2:])&offsetAndMoreFragments != 0:
 			return ip, ErrFragment
 		case next == protoRouting:
-			ip.dst = routingEnd(h[:n], ip.dst)
+			ip.dst = ipv6FinalDst(h[:n], ip.dst)
 		}
 		next, ip.payload = h[0], ip.payload+n
 	}
 	return ip, nil
 }
 
-// routingEnd returns the final destination, which is the one in TCP's
+// ipv6FinalDst returns the final destination, which is the one in TCP's
 // pseudo-header (RFC 8200 section 8.1).
-func routingEnd(h []byte, dst netip.Addr) netip.Addr {
+func ipv6FinalDst(h []byte, dst netip.Addr) netip.Addr {
 	const sourceRoute, mobileIP, segmentRouting = 0, 2, 4
 	if segmentsLeft := h[3]; segmentsLeft == 0 || len(h) < 8+16 {
 		return dst

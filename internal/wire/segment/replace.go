@@ -31,7 +31,7 @@ func (s *Segment) adjustLength(packet []byte) {
 	case s.isIPv4():
 		before := sum(packet[offIPv4Length : offIPv4Length+2])
 		binary.BigEndian.PutUint16(packet[offIPv4Length:], uint16(len(packet)))
-		adjust(packet[offIPv4Checksum:], before, uint64(len(packet)))
+		adjustChecksum(packet[offIPv4Checksum:], before, uint64(len(packet)))
 	default:
 		binary.BigEndian.PutUint16(packet[offIPv6Length:], uint16(len(packet)-IPv6HeaderLen))
 	}

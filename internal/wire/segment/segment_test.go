@@ -128,22 +128,22 @@ func FuzzParseAndEdit(f *testing.F) {
 	for _, p := range packets {
 		f.Add(hex(p.wire), hex("0402 0101 030307 01"), hex("ff"))
 	}
-	f.Fuzz(func(t *testing.T, packet, options, lead []byte) {
+	f.Fuzz(func(t *testing.T, packet, options, dataPrefix []byte) {
 		var s segment.Segment
 		if s.Parse(bytes.Clone(packet)) != nil || len(packet) > 60000 {
 			return
 		}
-		options, lead = options[:min(len(options), 40)&^3], lead[:min(len(lead), len(s.Data()))]
-		if got := parse(t, s.AppendEdited(nil, options, lead)); got.ChecksumOK() != s.ChecksumOK() {
+		options, dataPrefix = options[:min(len(options), 40)&^3], dataPrefix[:min(len(dataPrefix), len(s.Data()))]
+		if got := parse(t, s.AppendEdited(nil, options, dataPrefix)); got.ChecksumOK() != s.ChecksumOK() {
 			t.Fatalf("the checksum's state changed: %x", got.Packet())
 		}
 		s.FinishChecksums()
-		edited := s.AppendEdited(nil, options, lead)
+		edited := s.AppendEdited(nil, options, dataPrefix)
 		got := parse(t, bytes.Clone(edited))
 		if got.FinishChecksums(); !bytes.Equal(got.Packet(), edited) {
 			t.Fatalf("adjusted\n%x, worked out anew\n%x", edited, got.Packet())
 		}
-		if !bytes.Equal(got.Options(), options) || !bytes.Equal(got.Data(), append(bytes.Clone(lead), s.Data()[len(lead):]...)) {
+		if !bytes.Equal(got.Options(), options) || !bytes.Equal(got.Data(), append(bytes.Clone(dataPrefix), s.Data()[len(dataPrefix):]...)) {
 			t.Fatalf("wrong bytes: %x", edited)
 		}
 	})

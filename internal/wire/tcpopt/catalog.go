@@ -56,13 +56,13 @@ func (c *Catalog) assign(p CodePoint, f Feature) error {
 		if taken && other.feature != f {
 			return fmt.Errorf("%v cannot have ExID 0x%04X, which is %v", f, p.ExID, other.feature)
 		}
-		c.experiments[p.ExID] = experiment{feature: f, long: other.long}
+		c.experiments[p.ExID] = experiment{feature: f, exid32: other.exid32}
 	}
 	return nil
 }
 
-// unaggregatable features carry something that a SYN cannot do without
-// (draft-nishida-tcpm-agg-syn-ext-00 section 5.3), or are no feature at all.
+// unaggregatable features carry data that the SYN itself needs
+// (draft-nishida-tcpm-agg-syn-ext-00 section 5.3), or are not negotiable features at all.
 var unaggregatable = Signatures | 1<<Unknown | 1<<Aggregated | 1<<InnerSpace | 1<<ModeSwitch
 
 func (c *Catalog) assignBit(e aggopt.Entry) error {
@@ -95,20 +95,20 @@ func (c *Catalog) assignBit(e aggopt.Entry) error {
 
 // Identify fills o from the whole option raw.
 func (c *Catalog) Identify(o *Option, raw []byte, form Form) {
-	*o = Option{} // a filled literal would be built aside and copied
+	*o = Option{} // faster than a filled literal, which is built in a temporary and copied
 	o.Raw, o.Form, o.Feature = raw, form, c.kinds[raw[0]]
 	if Experimental(raw[0]) && len(raw) >= 4 {
 		c.identifyExperiment(o)
 	}
 	body := raw[2+o.ExIDLen:]
-	if o.BadLength = !possibleBody(o.Feature, len(body)) || o.Feature == EDO && !c.suitsEDOKind(raw, body); !o.BadLength {
+	if o.BadLength = !isValidBodyLen(o.Feature, len(body)) || o.Feature == EDO && !c.bodyMatchesEDOKind(raw, body); !o.BadLength {
 		o.Value, o.HasValue = DecodeValue(o.Feature, body)
 	}
 }
 
-// suitsEDOKind reports whether an EDO option has the body that goes with its kind,
+// bodyMatchesEDOKind reports whether an EDO option has the body that goes with its kind,
 // where Supported and Extension have a kind each.
-func (c *Catalog) suitsEDOKind(raw, body []byte) bool {
+func (c *Catalog) bodyMatchesEDOKind(raw, body []byte) bool {
 	extension := c.EDOExtension()
 	return extension.same(c.EDO) || extension.Matches(raw) == (len(body) != 0)
 }
@@ -127,13 +127,13 @@ func (c *Catalog) Options(list []byte, form Form) iter.Seq[Option] {
 }
 
 // identifyExperiment lets a known ExID win over a scheme that is configured
-// as a bare 253 or 254, so that Fast Open cannot pass under its name.
+// as a bare 253 or 254, so that Fast Open is not mistaken for that scheme.
 func (c *Catalog) identifyExperiment(o *Option) {
 	id := binary.BigEndian.Uint16(o.Raw[2:])
 	e, known := c.experiments[id]
-	if e.long != 0 {
-		if len(o.Raw) >= 6 && binary.BigEndian.Uint32(o.Raw[2:]) == e.long {
-			o.Feature, o.ExID, o.ExIDLen = e.feature, e.long, 4
+	if e.exid32 != 0 {
+		if len(o.Raw) >= 6 && binary.BigEndian.Uint32(o.Raw[2:]) == e.exid32 {
+			o.Feature, o.ExID, o.ExIDLen = e.feature, e.exid32, 4
 			return
 		}
 		e, known = experiment{}, false

@@ -90,13 +90,13 @@ var builtinNames = []string{
 // Names are interned for the life of the process, so that a set of features
 // fits one word and prints without a table at hand.
 var (
-	defineMu  sync.Mutex
-	extended  atomic.Pointer[[]string]
-	validName = regexp.MustCompile(`^[a-z][a-z0-9_]{0,31}$`)
+	defineMu     sync.Mutex
+	definedNames atomic.Pointer[[]string]
+	validName    = regexp.MustCompile(`^[a-z][a-z0-9_]{0,31}$`)
 )
 
 func names() []string {
-	if p := extended.Load(); p != nil {
+	if p := definedNames.Load(); p != nil {
 		return *p
 	}
 	return builtinNames
@@ -117,7 +117,7 @@ func Define(name string) (Feature, error) {
 	if len(all) > MaxFeatures {
 		return Unknown, fmt.Errorf("no room for %q: at most %d names can be added", name, MaxFeatures-len(builtinNames))
 	}
-	extended.Store(&all)
+	definedNames.Store(&all)
 	return Feature(len(all) - 1), nil
 }
 

@@ -11,10 +11,10 @@ var ianaKinds = [256]Feature{
 }
 
 // An experiment is a registered ExID. The first 16 bits identify it (RFC 6994
-// section 3.1), and long holds all 32 where it has that many.
+// section 3.1), and exid32 holds all 32 where it has that many.
 type experiment struct {
 	feature Feature
-	long    uint32
+	exid32  uint32
 }
 
 // ianaExperiments is IANA's registry of ExIDs.
@@ -27,19 +27,19 @@ var ianaExperiments = map[uint16]experiment{
 	0x0ED0: {feature: EDO},
 	0x454E: {feature: ENO},
 	0x6F7D: {feature: SCONE},
-	0x75EC: {feature: TimestampInterval, long: 0x75ECFFEE},
+	0x75EC: {feature: TimestampInterval, exid32: 0x75ECFFEE},
 	0xACC0: {feature: AccECN},
 	0xACC1: {feature: AccECN},
 	0xACCE: {feature: AccECN},
-	0xE2D4: {feature: SMCR, long: 0xE2D4C3D9},
+	0xE2D4: {feature: SMCR, exid32: 0xE2D4C3D9},
 	0xF989: {feature: FastOpen},
 	0xF990: {feature: LowLatency},
 }
 
-// possibleBody reports whether an option of feature f can have a body of n
+// isValidBodyLen reports whether an option of feature f can have a body of n
 // bytes. Where no length is registered, or receivers must tolerate any (AccECN,
 // RFC 9768 section 3.2.3), every length is possible.
-func possibleBody(f Feature, n int) bool {
+func isValidBodyLen(f Feature, n int) bool {
 	switch f {
 	case SACKPermitted, PartialOrderPermitted, InnerSpace:
 		return n == 0

@@ -31,8 +31,8 @@ func (o *Option) ID() ID {
 	return id
 }
 
-// Name returns the ID with no more than its name tells: the feature or, for an
-// unknown option, its kind, ExID or bit.
+// Name returns the ID reduced to what identifies the option by name: the feature or, for
+// an unknown option, its kind, ExID or bit.
 func (id ID) Name() ID {
 	switch {
 	case id.Feature != Unknown:

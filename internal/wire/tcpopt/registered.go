@@ -18,7 +18,7 @@ func Registered(f Feature) (kinds []uint8, exids []uint32) {
 	}
 	for id, e := range ianaExperiments {
 		if e.feature == f {
-			exids = append(exids, cmp.Or(e.long, uint32(id)))
+			exids = append(exids, cmp.Or(e.exid32, uint32(id)))
 		}
 	}
 	slices.Sort(exids)

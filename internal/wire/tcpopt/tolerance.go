@@ -5,8 +5,8 @@ import "slices"
 // A Stripping says from which segments an option may be stripped.
 type Stripping uint8
 
-// The strippings, from the strictest. Any option but a signature may also leave a
-// segment of a connection on which its feature is known to be off.
+// The values, from the strictest. Any option but a signature may also be stripped on a
+// connection where its feature is known to be off.
 const (
 	StripNever         Stripping = iota
 	StripFromSYN                 // a server that has seen the offer has the feature on
@@ -39,8 +39,8 @@ const (
 )
 
 // Tolerances is the one table of what each option tolerates. The safety rules and
-// the checks of a policy read it, and docs/options.md prints it. An option goes
-// by its first row, and a name from the config by the last.
+// the checks of a policy read it, and docs/options.md prints it. The first row that
+// matches an option applies. A name that the config defines gets the last row.
 var Tolerances = []Tolerance{
 	{
 		Features: 1 << MSS, Strip: StripAnywhere, Rewrite: true,
