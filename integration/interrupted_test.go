@@ -267,10 +267,11 @@ func TestTheEndsAgreeWhereverAHandshakeIsInterrupted(t *testing.T) {
 
 // spoilAnswers clears the flags of a server's SYN-ACKs until release, so that the
 // gateway sees the client's next SYN first. Were they dropped, the server would be
-// told, and would give its half up.
+// told, and would give its half up. "tcp flags set" would write the data offset too,
+// which Linux 7 refuses.
 func spoilAnswers(tb testing.TB, server *lab.Host) (release func()) {
 	tb.Helper()
-	nftOn(tb, server, "table inet hold { chain c { type filter hook output priority -400; tcp flags & (syn|ack) == syn|ack tcp flags set 0; }; }")
+	nftOn(tb, server, "table inet hold { chain c { type filter hook output priority -400; tcp flags & (syn|ack) == syn|ack @th,104,8 set 0; }; }")
 	return func() { nftOn(tb, server, "delete table inet hold") }
 }
 
