@@ -19,7 +19,7 @@ func TestFloodWithOffload(t *testing.T) {
 	count, err := strconv.Atoi(cmp.Or(os.Getenv("AGGFW_FLOOD"), "5000000"))
 	check(t, err)
 	bothFailureModes(t, func(t *testing.T, config string, _ bool) {
-		// A small flood gets a small journal, which it fills as early.
+		// A small flood gets a small history, which it fills as early.
 		config += opsWithMetrics + "offload: true\nstate: {handshakes: " + strconv.Itoa(min(1<<18, max(count/19, 1))) + "}\n"
 		n, g := guarded(t, setup{Option: daemonRule, Config: config})
 		check(t, n.Gateway.Route(floodSources, n.Client.Addr(lab.IPv4)))

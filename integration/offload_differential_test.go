@@ -248,11 +248,11 @@ func (c *randomConnection) next(r *rand.Rand) directed {
 	case choice < 4:
 		s = *c.answer
 	case choice < 10 && c.syn != nil: // the ports are used again
-		c.isn, c.serverISN, c.answer, c.stack = r.Uint32(), r.Uint32(), nil, oneOf(r, c.stack, oneOf(r, stacks...))
+		c.isn, c.serverISN, c.answer, c.stack = oneOf(r, r.Uint32(), c.isn^1<<r.IntN(32)), r.Uint32(), nil, oneOf(r, c.stack, oneOf(r, stacks...))
 		c.syn = newSYN(c.stack.syn)
 		s = *c.syn
 	case choice < 12:
-		c.serverISN += oneOf[uint32](r, 0, 12345)
+		c.serverISN += oneOf[uint32](r, 0, 0, 12345, 1<<16)
 		s = *newAnswer(oneOf(r, c.stack, oneOf(r, stacks...)).answer)
 	case choice < 15:
 		s = wireSegment(ack(oneOf(r, "0101"+hexTimestamps, "1e083001 0a000001", "0101050a 0000000100000002", hexMSS), oneOf(r, "fd041234", "fd041234", "")))
@@ -266,7 +266,7 @@ func (c *randomConnection) next(r *rand.Rand) directed {
 		s = *newSYN(oneOf(r, stacks[0].syn, hexMSS, oneOf(r, stacks...).syn))
 	case choice < 23:
 		s = *newAnswer(c.stack.answer)
-		s.Ack += 7
+		s.Ack += oneOf[uint32](r, 7, 1<<16)
 	default: // a simultaneous open
 		s = *newSYN(c.stack.syn)
 		s.Src, s.Dst, s.Seq = c.server, c.client, c.serverISN

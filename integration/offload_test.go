@@ -255,7 +255,22 @@ func TestOffloadListsWellAndLoadsAgain(t *testing.T) {
 	// Operators save their whole ruleset, and load it at boot. Not every kernel has "queue".
 	saved := filepath.Join(t.TempDir(), "saved.nft")
 	writeFile(t, saved, regexp.MustCompile(`(?m)^\t\t(queue |# xt_).*$`).ReplaceAllString(table, "accept"))
-	runOn(t, n.Server, testenv.Tool(t, "nft"), "-f", saved)
+	booted := newNetwork(t, lab.ChainConfig{})
+	runOn(t, booted.Gateway, testenv.Tool(t, "nft"), "-f", saved)
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		client, server := booted.in(t).scriptTo(f, 443)
+		offered := strings.Replace(hexLinux, hexMSS, hexMSSOf(1300), 1)
+		if f == lab.IPv6 {
+			offered = strings.Replace(offered, hexTimestamps, blank(hexTimestamps), 1)
+		}
+		for range 2 { // the ports are used again
+			for range 2 { // both ends repeat themselves
+				client.relay(syn(hexLinux), syn(offered))
+				server.relay(synAck(hexMSS, hexSACK), synAck(hexMSSOf(1300), hexSACK))
+			}
+			client.ISN += 1 << 16
+		}
+	})
 }
 
 func TestOffloadTakesManyPrefixesAndLeavesTheRestToTheQueue(t *testing.T) {

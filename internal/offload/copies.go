@@ -29,7 +29,7 @@ type copies struct {
 	pool   *engine.Pool
 	packet engine.Packet
 	// expected has the engine's word on segments whose second copy is still to come.
-	expected map[segmentID]fate
+	expected map[segmentID]outcome
 	warnings *rate.Limiter
 
 	copied, audited, mismatches atomic.Uint64
@@ -49,20 +49,20 @@ type segmentID struct {
 	seq      uint32
 }
 
-// A fate is what leaves the gateway: nothing, or a header that ends with these bytes.
-type fate struct {
+// A outcome is what leaves the gateway: nothing, or a header that ends with these bytes.
+type outcome struct {
 	dropped bool
 	// tail is the urgent pointer, which the rules borrow, and the options.
 	tail [2 + segment.MaxOptionsLen]byte
 	len  int
 }
 
-func passed(seg *segment.Segment) (f fate) {
+func passed(seg *segment.Segment) (f outcome) {
 	f.len = copy(f.tail[:], seg.TCP()[segment.HeaderLen-2:])
 	return f
 }
 
-func (f fate) String() string {
+func (f outcome) String() string {
 	if f.dropped {
 		return "dropped"
 	}
@@ -72,7 +72,7 @@ func (f fate) String() string {
 func (k *Kernel) openCopies() (err error) {
 	c, cfg := &k.copies, k.cfg.Engine
 	cfg.State.Handshakes, cfg.State.Connections = copiedHandshakes, 1
-	c.pool, c.expected, c.warnings = engine.NewPool(cfg, 1, k.pool.Policy()), map[segmentID]fate{}, rate.NewLimiter(1, 10)
+	c.pool, c.expected, c.warnings = engine.NewPool(cfg, 1, k.pool.Policy()), map[segmentID]outcome{}, rate.NewLimiter(1, 10)
 	c.pool.SetGeneration(k.pool.Generation())
 	if c.paths, err = k.table.OpenPaths(); err != nil {
 		return err
@@ -131,7 +131,7 @@ func (k *Kernel) receive(p *nflog.Packet, to Reporter) {
 	case ruleset.Passed:
 		k.audit(id, passed(&seg))
 	case ruleset.Dropped:
-		k.audit(id, fate{dropped: true})
+		k.audit(id, outcome{dropped: true})
 	default:
 		k.judge(id, p, &seg, to)
 	}
@@ -162,14 +162,14 @@ func (k *Kernel) judge(id segmentID, p *nflog.Packet, seg *segment.Segment, to R
 	switch {
 	case r.Err != nil: // such as a timeout, which says nothing of the kernel
 	case r.Verdict != engine.Accept && !k.cfg.Engine.DryRun:
-		c.expected[id] = fate{dropped: true}
+		c.expected[id] = outcome{dropped: true}
 	case r.Data == nil || k.cfg.Engine.DryRun || seg.Parse(r.Data) == nil:
 		c.expected[id] = passed(seg)
 	}
 }
 
 // audit compares what the kernel did with a segment to what the engine would have.
-func (k *Kernel) audit(id segmentID, actual fate) {
+func (k *Kernel) audit(id segmentID, actual outcome) {
 	c := &k.copies
 	expected, ok := c.expected[id]
 	if !ok {

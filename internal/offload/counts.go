@@ -58,7 +58,7 @@ func (c *counts) resume(r *ruleset.Ruleset) {
 			if i == len(c.live[chain]) {
 				c.live[chain] = append(c.live[chain], reading{Counter: counter})
 			}
-			counter.Word.Packets = c.live[chain][i].packets
+			counter.Expr.Packets = c.live[chain][i].packets
 		}
 	}
 }
@@ -126,11 +126,11 @@ func addUp(segments map[Class]uint64, readings []reading) (untracked uint64) {
 func (k *Kernel) readCounters() {
 	c, read := &k.counts, map[string][]uint64{}
 	c.socket.ask(func(_ int, rule nft.Attributes) {
-		rule.Find(unix.NFTA_RULE_EXPRESSIONS).Each(func(_ uint16, word nft.Attributes) {
-			if string(word.Find(unix.NFTA_EXPR_NAME)) != "counter\x00" {
+		rule.Find(unix.NFTA_RULE_EXPRESSIONS).Each(func(_ uint16, e nft.Attributes) {
+			if string(e.Find(unix.NFTA_EXPR_NAME)) != "counter\x00" {
 				return
 			}
-			if packets := word.Find(unix.NFTA_EXPR_DATA, unix.NFTA_COUNTER_PACKETS); len(packets) == 8 {
+			if packets := e.Find(unix.NFTA_EXPR_DATA, unix.NFTA_COUNTER_PACKETS); len(packets) == 8 {
 				chain := string(bytes.TrimRight(rule.Find(unix.NFTA_RULE_CHAIN), "\x00"))
 				read[chain] = append(read[chain], binary.BigEndian.Uint64(packets))
 			}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
@@ -33,20 +32,20 @@ func (k *Kernel) Attach(t extension.Table) error {
 // Entry names the chain that every segment meets before the queue.
 func (k *Kernel) Entry(routed bool) string {
 	if routed {
-		return ruleset.Entry
+		return ruleset.EntryChain
 	}
-	return ruleset.UnroutedEntry
+	return ruleset.UnroutedEntryChain
 }
 
-// Install returns the changes that add the journal and the rules to the table.
+// Install returns the changes that add the history and the rules to the table.
 func (k *Kernel) Install() []netlink.Message {
 	changes := k.changes()
 	if k.bare.Load() {
-		changes.AddChains(&nft.Chain{Name: ruleset.Entry}, &nft.Chain{Name: ruleset.UnroutedEntry})
+		changes.AddChains(&nft.Chain{Name: ruleset.EntryChain}, &nft.Chain{Name: ruleset.UnroutedEntryChain})
 		return changes.Messages
 	}
 	k.readCounters() // if they are still there, the new ones go on from them
-	for _, s := range k.journal() {
+	for _, s := range k.history() {
 		changes.AddSet(s)
 	}
 	k.mu.Lock()
@@ -54,7 +53,7 @@ func (k *Kernel) Install() []netlink.Message {
 	for _, r := range k.staged {
 		k.add(changes, r)
 	}
-	changes.AddChains(ruleset.Entries(k.current().rules)...)
+	changes.AddChains(ruleset.EntryChains(k.current().rules)...)
 	return changes.Messages
 }
 
@@ -90,8 +89,8 @@ func (k *Kernel) Announce() {
 
 func (k *Kernel) changes() *nft.Changes { return &nft.Changes{Table: k.table.Name()} }
 
-func (k *Kernel) journal() []*nft.Set {
-	return ruleset.Journal(k.cfg.Engine.State.Handshakes, k.cfg.Engine.State.HandshakeTimeout)
+func (k *Kernel) history() []*nft.Set {
+	return ruleset.History(k.cfg.Engine.State.Handshakes, k.cfg.Engine.State.HandshakeTimeout)
 }
 
 func (k *Kernel) add(changes *nft.Changes, r *ruleset.Ruleset) {
@@ -104,16 +103,11 @@ func (k *Kernel) add(changes *nft.Changes, r *ruleset.Ruleset) {
 
 // build makes the rules of a program, with a name and numbers of their own.
 func (k *Kernel) build(l *loaded) {
-	need := uint32(len(l.program.Leaves)) + 1
-	if k.nextNumber+need > math.MaxUint16 {
-		k.nextNumber = 1
-	}
 	k.loads++
 	l.rules = ruleset.Build(l.program, ruleset.Options{
-		Name: fmt.Sprint("p", k.loads), First: k.nextNumber, Seed: k.seed,
-		Watched: k.table.Watched(), Forward: k.cfg.Forward, DryRun: k.cfg.Engine.DryRun, MapsNeedValues: k.mapsNeedValues,
+		Name: fmt.Sprint("p", k.loads), First: k.numbers.take(len(l.program.Leaves)), Seed: k.seed,
+		Watched: k.table.Watched(), Forward: k.cfg.Forward, DryRun: k.cfg.Engine.DryRun,
 	})
-	k.nextNumber += need
 	switch {
 	case l.rules.Exceeded != "":
 		l.warning = "the policy is past the bound: " + l.rules.Exceeded
@@ -122,14 +116,8 @@ func (k *Kernel) build(l *loaded) {
 	}
 }
 
-// settleForLess spells rules that the kernel refused as an older one needs them, or gives
-// up their strips, or else all of them.
+// settleForLess gives up the strips of rules that the kernel refused, or else all of them.
 func (k *Kernel) settleForLess(ctx context.Context, l *loaded, cause error) {
-	if errors.Is(cause, unix.EINVAL) && !k.mapsNeedValues {
-		k.mapsNeedValues = true
-		k.build(l)
-		return
-	}
 	strips := func(leaf *program.Leaf) bool { return leaf.Strips() }
 	if !k.cannotStrip && !k.cfg.Engine.DryRun && slices.ContainsFunc(l.program.Leaves, strips) {
 		k.cannotStrip = true
@@ -164,6 +152,10 @@ func (k *Kernel) SetPolicy(p *policy.Policy) {
 		k.settleForLess(ctx, next, err)
 	}
 
+	if previous.rules != nil {
+		// An entry can be renewed by a segment that goes on to the queue.
+		k.numbers.retire(previous.rules.First, len(previous.program.Leaves), time.Now(), 2*k.cfg.Engine.State.HandshakeTimeout+time.Second)
+	}
 	swapped := make(chan struct{})
 	k.swapping.Store(&swapped)
 	if err := k.commit(k.swap(next), func() { k.take(next) }); err != nil {
@@ -207,19 +199,16 @@ func (k *Kernel) commit(changes *nft.Changes, done func()) (err error) {
 // swap returns the changes that put loaded rules in force.
 func (k *Kernel) swap(next *loaded) *nft.Changes {
 	changes := k.changes()
-	changes.EmptyChain(ruleset.Entry)
-	changes.EmptyChain(ruleset.UnroutedEntry)
-	changes.AddChains(ruleset.Entries(next.rules)...)
-	if next.rules != nil && next.rules.First == 1 {
-		// The numbers have come round. The journal must not have them in their old sense.
-		if time.Since(k.wrapped) < 2*k.cfg.Engine.State.HandshakeTimeout || k.wrapped.IsZero() {
-			for _, s := range k.journal() {
-				if s.Data.Len != 0 {
-					changes.EmptySet(s.Name)
-				}
+	changes.EmptyChain(ruleset.EntryChain)
+	changes.EmptyChain(ruleset.UnroutedEntryChain)
+	changes.AddChains(ruleset.EntryChains(next.rules)...)
+	if next.rules != nil && k.numbers.stillInUse(next.rules.First, len(next.program.Leaves), time.Now()) {
+		for _, s := range k.history() {
+			if s.Data.Len != 0 {
+				changes.EmptySet(s.Name)
 			}
 		}
-		k.wrapped = time.Now()
+		k.numbers.historyEmptied()
 	}
 	return changes
 }

@@ -4,7 +4,7 @@
 //	program   works out from the real engine what the kernel can do
 //	ruleset   turns that into nftables chains and sets
 //	load      puts a ruleset in force, together with its policy
-//	recall    tells the engine what the kernel has judged of a connection that it takes over
+//	handover  tells the engine what the kernel has judged of a connection that it takes over
 //	counts    reads the kernel's counters
 //	copies    reports sampled segments, and audits the kernel with them
 //
@@ -90,18 +90,16 @@ type Kernel struct {
 	seed  uint32
 
 	// These belong to whoever loads, which is one at a time.
-	loads          int
-	nextNumber     uint32
-	wrapped        time.Time
-	cannotStrip    bool
-	mapsNeedValues bool
+	loads       int
+	numbers     numbers
+	cannotStrip bool
 
 	// loaded has what is in force last, after what recent handshakes may have begun under.
 	loaded atomic.Pointer[[]*loaded]
 	// mu is for staged, which has every ruleset that is in the table.
 	mu     sync.Mutex
 	staged []*ruleset.Ruleset
-	// bare says that the kernel cannot even keep the journal.
+	// bare says that the kernel cannot even keep the history.
 	bare atomic.Bool
 	// swapping, unless nil, is closed when kernel and pool have the same policy again.
 	swapping atomic.Pointer[chan struct{}]
@@ -125,7 +123,7 @@ type loaded struct {
 // Open compiles the policy of a pool, and opens sockets in the caller's network
 // namespace. The rules are loaded with the table that the Kernel extends.
 func Open(ctx context.Context, cfg Config, pool *engine.Pool, log *slog.Logger) (_ *Kernel, err error) {
-	k := &Kernel{cfg: cfg, log: log, pool: pool, seed: rand.Uint32() | 1, nextNumber: 1}
+	k := &Kernel{cfg: cfg, log: log, pool: pool, seed: rand.Uint32() | 1}
 	if k.host, err = rtnetlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 		return nil, fmt.Errorf("cannot list the interfaces: %w", err)
 	}
@@ -180,7 +178,7 @@ type Status struct {
 	// a Class does not tell.
 	Edited uint64
 	MSS    [engine.NumActions]uint64
-	// Copied counts the segments that were reported, Audited those whose fate was compared
+	// Copied counts the segments that were reported, Audited those whose outcome was compared
 	// with the engine's judgement, and Mismatches those for which the two differed.
 	Copied, Audited, Mismatches uint64
 }

@@ -87,7 +87,7 @@ func effectsOf(rules *inspect.Ruleset) (e tableEffects) {
 		}
 		// The first release acted on three bits of every TCP packet's mark.
 		e.readsMarks = e.readsMarks || r.Chain == "obey"
-		e.offloads = e.offloads || r.Chain == ruleset.Entry && r.Jump != ""
+		e.offloads = e.offloads || r.Chain == ruleset.EntryChain && r.Jump != ""
 		e.editsOrDrops = e.editsOrDrops || r.Has("edit_option") || strings.HasSuffix(r.Jump, "discard")
 		if r.Queues != nil {
 			e.blocks = e.blocks || !r.Queues.Bypass

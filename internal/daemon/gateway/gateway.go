@@ -158,7 +158,7 @@ func (g *Gateway) newWorkers() (_ []queue.Handler, err error) {
 	for i := range handlers {
 		w := &worker{shared: g.shared, engine: g.pool.Engine(i), hosts: hosts.NewWorkerTable(cfg.Queue.Workers)}
 		if g.kernel != nil {
-			if w.recaller, err = g.kernel.NewRecaller(w.engine); err != nil {
+			if w.handover, err = g.kernel.NewHandover(w.engine); err != nil {
 				return nil, err
 			}
 		}

@@ -104,7 +104,7 @@ func (m metrics) offload(o *admin.Offload) {
 	m.gauge("offload_share", "The part of all segments since the start that the kernel judged.", o.Share)
 	m.counter("offload_untracked", "SYNs that the kernel judged, and had no room to remember.", o.Untracked)
 	m.counter("offload_copies", "Offloaded segments that reached flows, watch and the logs.", o.Copied)
-	m.counter("offload_audited", "Offloaded segments whose fate was compared with the engine's judgement.", o.Audited)
+	m.counter("offload_audited", "Offloaded segments whose outcome was compared with the engine's judgement.", o.Audited)
 	m.counter("offload_mismatches", "Audited segments that the kernel treated otherwise than the engine would.", o.Mismatches)
 	m.gauge("offload_rules", "The nftables rules that were made of the policy.", float64(o.Rules))
 	m.gauge("offload_incomplete", "1 when a bound, or a lack in the kernel, keeps a part of the policy in the queue.", oneIf(o.Warning != ""))

@@ -17,7 +17,7 @@ type worker struct {
 	engine   *engine.Engine
 	packet   engine.Packet
 	counters counters
-	recaller *offload.Recaller // nil without offload
+	handover *offload.Handover // nil without offload
 	// These say that a policy has needed the path's MTU, or a bridge port. They stay set,
 	// for the connections that keep that policy.
 	policyNeededMTU, policyNeededPort bool
@@ -79,8 +79,8 @@ func (w *worker) Handle(p *queue.Packet) queue.Verdict {
 	if w.needsPathMTU() {
 		w.packet.PathMTU = p.PathMTU()
 	}
-	if w.recaller != nil {
-		w.recaller.Recall(&w.packet)
+	if w.handover != nil {
+		w.handover.Replay(&w.packet)
 	}
 	r := w.engine.Judge(&w.packet)
 	w.counters.count(r)

@@ -20,9 +20,9 @@ type Chain struct {
 	Rules []Rule
 }
 
-// A Rule is some words, and the anonymous sets that they look up.
+// A Rule is some expressions, and the anonymous sets that they look up.
 type Rule struct {
-	Words   []expr.Any
+	Exprs   []expr.Any
 	Sets    []*Set
 	Comment string
 }
@@ -70,7 +70,6 @@ var (
 	TypeOfIPDestination   = typeOfField(TypeIPv4, 12, 12)
 	TypeOfSourcePort      = typeOfField(Type{Magic: 13, Len: 2}, 8, 1)
 	TypeOfDestinationPort = typeOfField(Type{Magic: 13, Len: 2}, 8, 2)
-	TypeOfUrgentPointer   = typeOfField(TypeInteger(2), 8, 10)
 )
 
 // The kinds of expression in nft's expression.h.
@@ -227,23 +226,23 @@ func (c *Changes) addRule(chain string, r Rule) {
 	for _, s := range r.Sets {
 		c.AddSet(s)
 	}
-	var words Attributes
-	for _, word := range r.Words {
-		words = words.Nested(unix.NFTA_LIST_ELEM, c.encode(word))
+	var list Attributes
+	for _, e := range r.Exprs {
+		list = list.Nested(unix.NFTA_LIST_ELEM, c.encode(e))
 	}
-	a := Attributes{}.Text(unix.NFTA_RULE_CHAIN, chain).Nested(unix.NFTA_RULE_EXPRESSIONS, words)
+	a := Attributes{}.Text(unix.NFTA_RULE_CHAIN, chain).Nested(unix.NFTA_RULE_EXPRESSIONS, list)
 	if r.Comment != "" {
 		a = a.Bytes(unix.NFTA_RULE_USERDATA, userData(0, comment(r.Comment, unix.NFT_USERDATA_MAXLEN)))
 	}
 	c.add(unix.NFT_MSG_NEWRULE, netlink.Create|netlink.Append, a)
 }
 
-func (c *Changes) encode(word expr.Any) Attributes {
-	if e, ok := word.(*expr.Exthdr); ok && e.Len == 0 { // StripOption, which must name no register
+func (c *Changes) encode(expression expr.Any) Attributes {
+	if e, ok := expression.(*expr.Exthdr); ok && e.Len == 0 { // StripOption, which must name no register
 		data := Attributes{}.Bytes(unix.NFTA_EXTHDR_TYPE, []byte{e.Type}).Number(unix.NFTA_EXTHDR_OP, uint32(e.Op))
 		return Attributes{}.Text(unix.NFTA_EXPR_NAME, "exthdr").Nested(unix.NFTA_EXPR_DATA, data)
 	}
-	encoded, err := expr.Marshal(unix.NFPROTO_INET, word)
+	encoded, err := expr.Marshal(unix.NFPROTO_INET, expression)
 	if c.Err == nil {
 		c.Err = err
 	}
@@ -275,7 +274,7 @@ func (c *Changes) EmptySet(name string) {
 	c.add(unix.NFT_MSG_DELSETELEM, 0, Attributes{}.Text(unix.NFTA_SET_ELEM_LIST_SET, name))
 }
 
-// Reference returns the name by which a word refers to the set.
+// Reference returns the name by which a rule refers to the set.
 func (s *Set) Reference() string {
 	switch {
 	case s.Name != "":

@@ -1,5 +1,5 @@
-// Package nft has the words of which aggfw's nftables rules are made, and the
-// transaction that carries them to the kernel. Each word's comment starts with
+// Package nft has the expressions of which aggfw's nftables rules are made, and the
+// transaction that carries them to the kernel. Each expression's comment starts with
 // nft's spelling of it.
 package nft
 
@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Reg is the register in which a word keeps what it loads.
+// Reg is the register in which an expression keeps what it loads.
 const Reg = unix.NFT_REG_1
 
 // Native32 lays a number out as the kernel keeps one in a register.
@@ -101,14 +101,14 @@ func Connection(family byte) []expr.Any {
 	if family == unix.NFPROTO_IPV6 {
 		source, length = 8, 16
 	}
-	words, register := append(IsFamily(family), IsTCP(expr.CmpOpEq)...), uint32(unix.NFT_REG32_00)
+	exprs, register := append(IsFamily(family), IsTCP(expr.CmpOpEq)...), uint32(unix.NFT_REG32_00)
 	for end := range uint32(2) {
-		words = append(words,
+		exprs = append(exprs,
 			&expr.Payload{DestRegister: register, Base: expr.PayloadBaseNetworkHeader, Offset: source + end*length, Len: length},
 			&expr.Payload{DestRegister: register + length/4, Base: expr.PayloadBaseTransportHeader, Offset: end * 2, Len: 2})
 		register += length/4 + 1
 	}
-	return words
+	return exprs
 }
 
 // ConnectionType is the type of the key that Connection loads.
@@ -142,12 +142,12 @@ func NoteLinkDestination(family byte, m *nftables.Set) []expr.Any {
 		destination = Payload(expr.PayloadBaseNetworkHeader, 24, 16)
 	}
 	const valueReg = unix.NFT_REG_2
-	words := append(IsFamily(family), cameByEthernet()...)
+	exprs := append(IsFamily(family), cameByEthernet()...)
 	for _, operation := range []uint32{DynsetDelete, unix.NFT_DYNSET_OP_ADD} {
-		words = append(words, destination, &expr.Payload{DestRegister: valueReg, Base: expr.PayloadBaseLLHeader, Len: 6},
+		exprs = append(exprs, destination, &expr.Payload{DestRegister: valueReg, Base: expr.PayloadBaseLLHeader, Len: 6},
 			&expr.Dynset{SrcRegKey: Reg, SrcRegData: valueReg, SetName: m.Name, SetID: m.ID, Operation: operation})
 	}
-	return words
+	return exprs
 }
 
 // ForThisHost is "fib daddr type local".

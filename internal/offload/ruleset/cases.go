@@ -20,31 +20,39 @@ func (b *builder) leaf(l *program.Leaf) string {
 		return name
 	}
 	own := b.Number(l)
-	c := b.plumbingChain(fmt.Sprint("case_", own))
+	c := b.helperChain(fmt.Sprint("case_", own))
 	b.cases[l] = c.Name
 	var after []uint32
 	for _, earlier := range l.After {
 		after = append(after, b.Number(earlier))
 	}
-	take := func(kind CounterKind, comment string, numbers ...uint32) {
-		if len(numbers) == 0 {
-			return
-		}
+	// follows tests what the history has, whether or not the handshake is copied.
+	follows := func(numbers ...uint32) exprs {
 		var ranges []program.Range
 		for _, n := range numbers {
 			ranges = append(ranges, program.Range{First: n, Last: n})
 		}
-		c.add(comment, isTCP(), words{variable()}, c.among(2, ranges), c.count(Counter{Kind: kind, Leaf: l}), setVariable(own), nft.GoTo(b.effect(l)))
+		return append(urgent.masked(synACKFlag|numberBits), c.among(2, ranges)...)
 	}
-	c.add(describe(l), jump(b.name("recall_"+l.Phase.String())))
+	take := func(kind CounterKind, comment string, test, then exprs) {
+		c.add(comment, test, c.count(Counter{Kind: kind, Leaf: l}), then, nft.GoTo(b.effect(l)))
+	}
+	c.add(describe(l), jump(b.name("lookup_"+l.Phase.String())))
 	if l.Phase == tcpopt.PhaseSYN {
-		take(Plain, "", append([]uint32{0}, after...)...)
+		hasTimestamp := l.Options[slices.Index(program.Kinds[:], program.KindTimestamps)].Present
+		c.add("", urgent.is(noEntry), packSYN(own, hasTimestamp), jump(b.name("record_syn")))
+		take(Plain, "", follows(noEntry), nil)
+		if after != nil {
+			take(Plain, "a repeat", follows(after...), nil)
+		}
 		return c.Name
 	}
-	take(Answering, "", after...)
-	take(Lone, "no SYN was seen", b.First)
+	if after != nil {
+		take(Answering, "", follows(after...), packSYNACK(synACKFlag|own))
+	}
+	take(Lone, "no SYN was seen", follows(noEntry), packSYNACK(synACKFlag|own))
 	if l.Repeats {
-		take(Plain, "a repeat", own)
+		take(Plain, "a repeat", follows(synACKFlag|own), packSYNACK(noCase))
 	}
 	return c.Name
 }
@@ -107,7 +115,12 @@ func (b *builder) addEffects() {
 	for _, key := range keys {
 		e := b.effects[key]
 		c, verdict := b.chain(e.name), "pass"
-		c.add("", jump(b.name("note_"+key.phase.String())))
+		if key.phase == tcpopt.PhaseSYN {
+			c.add("", urgent.hasAny(numberBits), jump(b.name("repeat_syn")))
+		} else {
+			c.add("", jump(b.name("record_synack")))
+		}
+		c.add("", urgent.hasAny(copiedFlag), jump(b.name("copy")))
 		c.countClamps(e.example)
 		if b.DryRun {
 			c.add("a dry run changes nothing", nft.GoTo(b.name(verdict)))
@@ -115,16 +128,16 @@ func (b *builder) addEffects() {
 		}
 		for i, kind := range program.Kinds {
 			if key.Strip[i] {
-				c.add(listed(e.reasons[kind]), words{nft.StripOption(kind)})
+				c.add(listed(e.reasons[kind]), exprs{nft.StripOption(kind)})
 			}
 		}
 		// The kernel only ever lowers an MSS.
 		store := &expr.Exthdr{SourceRegister: nft.Reg, Op: expr.ExthdrOpTcpopt, Type: program.KindMSS, Offset: 2, Len: 2}
 		if key.MaxMSS != 0 {
-			c.add(listed(e.reasons[program.KindMSS]), words{&expr.Immediate{Register: nft.Reg, Data: be16(uint32(key.MaxMSS))}, store})
+			c.add(listed(e.reasons[program.KindMSS]), exprs{&expr.Immediate{Register: nft.Reg, Data: be16(uint32(key.MaxMSS))}, store})
 		}
 		if key.ToPath {
-			c.add("a clamp to path_mss", words{pathMSS(), toWire(), store})
+			c.add("a clamp to path_mss", exprs{pathMSS(), toWire(), store})
 		}
 		if key.Drop {
 			verdict = "discard"
@@ -138,19 +151,11 @@ func (b *builder) addEffects() {
 func (c *chain) countClamps(l *program.Leaf) {
 	mss, counter := optionField(program.KindMSS, 2), Counter{Kind: Clamped, Leaf: l}
 	if l.MaxMSS != 0 {
-		c.add("", words{mss, nft.Compare(expr.CmpOpGt, be16(uint32(l.MaxMSS))...)}, c.count(counter))
+		c.add("", exprs{mss, nft.Compare(expr.CmpOpGt, be16(uint32(l.MaxMSS))...)}, c.count(counter))
 	}
 	for _, usual := range c.b.program.UsualMSS {
 		if l.ToPath && (l.MaxMSS == 0 || usual <= uint32(l.MaxMSS)) {
-			c.add("", words{mss, nft.Compare(expr.CmpOpEq, be16(usual)...), pathMSS(), toWire(), nft.Compare(expr.CmpOpLt, be16(usual)...)}, c.count(counter))
+			c.add("", exprs{mss, nft.Compare(expr.CmpOpEq, be16(usual)...), pathMSS(), toWire(), nft.Compare(expr.CmpOpLt, be16(usual)...)}, c.count(counter))
 		}
 	}
-}
-
-// finish adds a chain that gives a verdict, after a second copy of a segment that
-// was copied as it came.
-func (b *builder) finish(name, prefix string, verdict expr.VerdictKind) {
-	c := b.chain(name)
-	c.add("", variableIs(1), setVariable(0), copyOut(prefix))
-	c.add("", nft.Verdict(verdict, ""))
 }

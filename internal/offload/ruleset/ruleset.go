@@ -1,11 +1,11 @@
 // Package ruleset turns a program into nftables chains and sets. A segment that is
-// bound for the queue first jumps to the chain Entry, and then goes through
+// bound for the queue first jumps to the chain EntryChain, and then goes through
 //
 //	ipv4, ipv6     if it is a bare SYN or SYN-ACK, of a connection that is the kernel's
 //	options_N      has it a known layout?
 //	syn_N          the program's tests of addresses, ports and values
-//	case_N         may it follow what the journal has of its connection? Count it.
-//	effect_N       write the journal, and edit it
+//	case_N         may it follow what the history has of its connection? Record and count it.
+//	effect_N       the edits
 //	pass, discard  the verdict
 //
 // From any of them it may return, and is then queued as it came.
@@ -26,8 +26,8 @@ import (
 // Every segment that is bound for the queue must jump to one of these chains. The kernel
 // refuses "rt mtu" in any chain that the prerouting or the input hook can reach.
 const (
-	Entry         = "in_kernel"
-	UnroutedEntry = "in_kernel_unrouted"
+	EntryChain         = "in_kernel"
+	UnroutedEntryChain = "in_kernel_unrouted"
 )
 
 // The copies that the daemon gets of what the kernel judges.
@@ -51,19 +51,15 @@ type Options struct {
 	// Name begins the name of each chain and set, so that two rulesets can be loaded
 	// side by side.
 	Name string
-	// First is the first of the ruleset's numbers in the journal, which stands for a
-	// SYN that was not seen. The leaves have those after it. It is not 0.
+	// First is the number of the first leaf in the history. The others have those after it.
 	First uint32
-	// Seed keys the hashes in the journal. It must be the same for all rulesets of a journal.
+	// Seed keys the hashes in the history. It must be the same for all rulesets that share one.
 	Seed uint32
 	// Watched has the names of the table's sets of connections that are always queued,
 	// for IPv4 and for IPv6.
 	Watched []string
 	// Forward says that the table has a forward chain, and so may see bridged frames.
 	Forward bool
-	// MapsNeedValues is for a kernel, such as 6.1, that looks a key up in a map only to
-	// fetch its value. nft lists no lookup whose value goes unused.
-	MapsNeedValues bool
 	// DryRun has every segment pass as it came.
 	DryRun bool
 }
@@ -88,8 +84,8 @@ type Counter struct {
 	Kind CounterKind
 	// Leaf is nil for Untracked.
 	Leaf *program.Leaf
-	// Word has the count with which the rule is loaded.
-	Word *expr.Counter
+	// Expr has the count with which the rule is loaded.
+	Expr *expr.Counter
 }
 
 // A CounterKind says which of a leaf's segments a Counter counts.
@@ -101,7 +97,7 @@ const (
 	Answering             // the first SYN-ACK after a SYN
 	Lone                  // a SYN-ACK whose SYN was not seen
 	Clamped               // one whose MSS was lowered, of this leaf or of another with its effect
-	Untracked             // a SYN that the journal had no room for, whatever its leaf
+	Untracked             // a SYN that the history had no room for, whatever its leaf
 )
 
 type builder struct {
@@ -114,7 +110,7 @@ type builder struct {
 	effects map[effectKey]*effect
 	named   map[string]string // sets of addresses, by their content
 	// These are listed after the chains that tell what the policy does.
-	plumbing []*nft.Chain
+	helpers []*nft.Chain
 }
 
 // Build returns the ruleset of a program.
@@ -127,25 +123,28 @@ func Build(p *program.Program, o Options) *Ruleset {
 		b.gate(&f)
 	}
 	b.addEffects()
-	b.recallSYN()
-	b.recallSYNACK()
-	b.noteSYN()
-	b.noteSYNACK()
+	b.lookupSYN()
+	b.recordSYN()
+	b.repeatSYN()
+	b.lookupSYNACK()
+	b.recordSYNACK()
+	b.repeatSYNACK()
+	b.copyChain()
 	b.finish("pass", Passed, expr.VerdictAccept)
 	b.finish("discard", Dropped, expr.VerdictDrop)
 	b.layouts()
-	b.Chains = append(b.Chains, b.plumbing...)
+	b.Chains = append(b.Chains, b.helpers...)
 	return b.Ruleset
 }
 
-// Entries returns the chains Entry and UnroutedEntry that put a ruleset in force. With nil,
+// EntryChains returns the chains EntryChain and UnroutedEntryChain that put a ruleset in force. With nil,
 // every segment goes to the queue.
-func Entries(r *Ruleset) []*nft.Chain {
-	routed, unrouted := &nft.Chain{Name: Entry}, &nft.Chain{Name: UnroutedEntry}
+func EntryChains(r *Ruleset) []*nft.Chain {
+	routed, unrouted := &nft.Chain{Name: EntryChain}, &nft.Chain{Name: UnroutedEntryChain}
 	for _, f := range families {
 		if r != nil {
 			routed.Rules = append(routed.Rules, nft.Rule{
-				Words: append(r.isBare(&f), jump(r.name("ipv"+f.suffix))...), Comment: "a bare SYN or SYN-ACK, of a connection that is not the daemon's",
+				Exprs: append(r.isBare(&f), jump(r.name("ipv"+f.suffix))...), Comment: "a bare SYN or SYN-ACK, of a connection that is not the daemon's",
 			})
 		}
 	}
@@ -156,8 +155,8 @@ func Entries(r *Ruleset) []*nft.Chain {
 	return []*nft.Chain{routed, unrouted}
 }
 
-// Number returns a leaf's number in the journal.
-func (r *Ruleset) Number(l *program.Leaf) uint32 { return r.First + 1 + uint32(l.Index) }
+// Number returns a leaf's number in the history.
+func (r *Ruleset) Number(l *program.Leaf) uint32 { return r.First + uint32(l.Index) }
 
 func (r *Ruleset) name(what string) string { return r.Name + "_" + what }
 
@@ -175,44 +174,44 @@ func (b *builder) chain(what string) *chain {
 	return c
 }
 
-func (b *builder) plumbingChain(what string) *chain {
+func (b *builder) helperChain(what string) *chain {
 	c := &chain{Chain: &nft.Chain{Name: b.name(what)}, b: b}
-	b.plumbing = append(b.plumbing, c.Chain)
+	b.helpers = append(b.helpers, c.Chain)
 	return c
 }
 
-func (c *chain) add(comment string, parts ...words) {
-	c.Rules, c.sets = append(c.Rules, nft.Rule{Words: slices.Concat(parts...), Sets: c.sets, Comment: comment}), nil
+func (c *chain) add(comment string, parts ...exprs) {
+	c.Rules, c.sets = append(c.Rules, nft.Rule{Exprs: slices.Concat(parts...), Sets: c.sets, Comment: comment}), nil
 	c.b.Rules++
 }
 
 // count is "counter".
-func (c *chain) count(what Counter) words {
-	what.Word = new(expr.Counter)
+func (c *chain) count(what Counter) exprs {
+	what.Expr = new(expr.Counter)
 	c.b.Counters[c.Name] = append(c.b.Counters[c.Name], what)
-	return words{what.Word}
+	return exprs{what.Expr}
 }
 
 // lookUp is "{ ELEMENTS }", or "vmap { ELEMENTS }" if they lead to chains.
-func (c *chain) lookUp(s *nft.Set) words {
+func (c *chain) lookUp(s *nft.Set) exprs {
 	c.b.sets++
 	lookup := &expr.Lookup{SourceRegister: nft.Reg, SetID: firstSetID + c.b.sets}
 	if s.Elements[0].Chain != "" {
 		s.Data, lookup.IsDestRegSet = nft.TypeVerdict, true
 	}
 	s.ID, lookup.SetName, c.sets = lookup.SetID, s.Reference(), append(c.sets, s)
-	return words{lookup}
+	return exprs{lookup}
 }
 
 // firstSetID is clear of the IDs of the table's own sets.
 const firstSetID = 1 << 16
 
 // isBare tests for a SYN or a SYN-ACK with nothing odd in its headers.
-func (r *Ruleset) isBare(f *family) words {
+func (r *Ruleset) isBare(f *family) exprs {
 	const reserved, others = 0x0e, byte(^(segment.ACK | segment.ECE | segment.CWR))
-	w := slices.Concat(f.isTCP(), words{
+	w := slices.Concat(f.isTCP(), exprs{
 		transport(offDataOffset+1, 1), nft.And(others), nft.Compare(expr.CmpOpEq, byte(segment.SYN)),
-		transport(offDataOffset, 1), nft.And(reserved), nft.Compare(expr.CmpOpEq, 0), variable(), nft.Compare(expr.CmpOpEq, 0, 0),
+		transport(offDataOffset, 1), nft.And(reserved), nft.Compare(expr.CmpOpEq, 0), urgent.load(), nft.Compare(expr.CmpOpEq, 0, 0),
 	}, f.ipOptions(expr.CmpOpEq))
 	if f.version == 4 { // no fragment
 		w = append(w, network(6, 2), nft.And(0x3f, 0xff), nft.Compare(expr.CmpOpEq, 0, 0))
@@ -230,7 +229,7 @@ func (b *builder) gate(f *family) {
 	c, is := b.chain("ipv"+f.suffix), nft.IsFamily(f.proto)
 	if f.version == 6 {
 		for _, e := range []end{sender, receiver} {
-			c.add("", is, words{network(f.addressOf(e).Offset, 12), nft.Compare(expr.CmpOpEq, program.MappedAddresses().First.AsSlice()[:12]...)}, toQueue())
+			c.add("", is, exprs{network(f.addressOf(e).Offset, 12), nft.Compare(expr.CmpOpEq, program.MappedAddresses().First.AsSlice()[:12]...)}, toQueue())
 		}
 	}
 	switch {
@@ -250,20 +249,18 @@ func (b *builder) gate(f *family) {
 	for _, n := range b.optionLengths() {
 		byLength.Elements = append(byLength.Elements, nft.Element{Key: be16(headers + uint32(n)), Verdict: expr.VerdictJump, Chain: b.name(fmt.Sprint("options_", n))})
 	}
-	c.add("tcp urgptr is 0, and serves as a variable until the verdict", is, words{length}, c.lookUp(byLength))
+	c.add("@th,144,16 is the urgent pointer, which is 0, and serves as a variable until the verdict", is, exprs{length}, c.lookUp(byLength))
 	for phase, flags := range []byte{tcpopt.PhaseSYN: syn, tcpopt.PhaseSYNACK: synAck} {
-		// In a simultaneous open each end is a client, and the daemon sorts that out.
 		at := testKey{node: b.program.Roots[phase], phase: tcpopt.Phase(phase), family: f}
 		if at = at.inFamily(); at.node != nil {
 			test := nft.Flags(synAck, expr.CmpOpEq, flags)
 			if at.phase == tcpopt.PhaseSYN {
 				test = append(test, transport(offAck, 4), nft.Compare(expr.CmpOpEq, 0, 0, 0, 0))
 			}
-			c.add("the other end has been the client", test, is, f.journalKey(!client(at.phase), b.Seed), b.has(SYNCases+f.suffix), setVariable(0), toQueue())
 			c.add("", test, jump(b.test(at)))
 		}
 	}
-	c.add("", isTCP(), setVariable(0))
+	c.add("", urgent.set(0))
 }
 
 func (b *builder) optionLengths() (lengths []int) {
@@ -274,24 +271,24 @@ func (b *builder) optionLengths() (lengths []int) {
 	return slices.Compact(lengths)
 }
 
-// layouts adds, for each length of options, the chain that sets the variable to the
+// layouts adds, for each length of options, the chain that sets the urgent pointer to the
 // group of the segment's layout. It is left 0 for any other.
 func (b *builder) layouts() {
 	for _, n := range b.optionLengths() {
-		c := b.plumbingChain(fmt.Sprint("options_", n))
+		c := b.helperChain(fmt.Sprint("options_", n))
 		offset := byte((segment.HeaderLen + n) / 4 << 4)
-		c.add("it has data", isTCP(), words{transport(offDataOffset, 1), nft.And(0xf0), nft.Compare(expr.CmpOpNeq, offset)}, back())
+		c.add("it has data", isTCP(), exprs{transport(offDataOffset, 1), nft.And(0xf0), nft.Compare(expr.CmpOpNeq, offset)}, returns())
 		for _, l := range b.program.Layouts {
 			if len(l.Sample) == n {
-				c.add(l.Name, isTCP(), matches(l), setVariable(l.Group), back())
+				c.add(l.Name, matches(l), urgent.set(l.Group), returns())
 			}
 		}
 	}
 }
 
 // matches is "@th,N,32 & MASK == BYTES" for each word that a layout fixes bits of.
-// The kernel has a fast way for words, and none for anything longer.
-func matches(l *program.Layout) (w words) {
+// The kernel has a fast way for exprs, and none for anything longer.
+func matches(l *program.Layout) (w exprs) {
 	for at := 0; at < len(l.Sample); at += 4 {
 		mask, value := l.Mask[at:at+4], make([]byte, 4)
 		for i := range value {

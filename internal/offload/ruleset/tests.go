@@ -61,7 +61,7 @@ func (b *builder) test(k testKey) string {
 	}
 	what, newChain := fmt.Sprintf("%v_%d", k.phase, len(b.tests)+1), b.chain
 	if k.node.Field == program.Group {
-		what, newChain = fmt.Sprintf("%v_cases_%d", k.phase, len(b.tests)+1), b.plumbingChain
+		what, newChain = fmt.Sprintf("%v_cases_%d", k.phase, len(b.tests)+1), b.helperChain
 	}
 	c := newChain(what)
 	b.tests[k] = c.Name
@@ -97,7 +97,7 @@ func (c *chain) branches(k testKey, given []condition) (ok bool) {
 				continue
 			}
 			then := c.b.then(k.at(branch.Next))
-			var tests words
+			var tests exprs
 			for _, condition := range all {
 				tests = append(tests, condition()...)
 			}
@@ -107,7 +107,7 @@ func (c *chain) branches(k testKey, given []condition) (ok bool) {
 	return true
 }
 
-func (b *builder) then(k testKey) words {
+func (b *builder) then(k testKey) exprs {
 	if k.node == nil {
 		return toQueue()
 	}
@@ -136,7 +136,7 @@ func reasons(n *program.Node) (found []string) {
 	return found
 }
 
-// byGroup is "tcp urgptr vmap { GROUP : goto CASE }".
+// byGroup is "@th,144,16 vmap { GROUP : goto CASE }".
 func (c *chain) byGroup(k testKey) {
 	cases := &nft.Set{Key: nft.TypeInteger(2)}
 	for _, branch := range k.node.Branches {
@@ -146,7 +146,7 @@ func (c *chain) byGroup(k testKey) {
 			}
 		}
 	}
-	c.add("by layout", isTCP(), words{variable()}, c.lookUp(cases))
+	c.add("by layout", exprs{urgent.load()}, c.lookUp(cases))
 }
 
 func each(ranges []program.Range) (values []uint32) {
@@ -158,10 +158,10 @@ func each(ranges []program.Range) (values []uint32) {
 	return values
 }
 
-// A condition makes the words that test for something, for the chain's next rule.
-type condition func() words
+// A condition makes the expressions that test for something, for the chain's next rule.
+type condition func() exprs
 
-func fixed(parts ...words) condition { return func() words { return slices.Concat(parts...) } }
+func fixed(parts ...exprs) condition { return func() exprs { return slices.Concat(parts...) } }
 
 // conditions returns tests of which one holds if a field has one of some values. It
 // fails if they are beyond the bound.
@@ -170,26 +170,26 @@ func (c *chain) conditions(k testKey, values []program.Range) (alternatives []co
 	if field == program.ServerNetwork || field == program.ServerPort || field == program.ServerIface {
 		e = !e
 	}
-	number := func(length int, load ...words) ([]condition, bool) {
-		return []condition{func() words { return slices.Concat(append(load, c.among(length, values))...) }}, true
+	number := func(length int, load ...exprs) ([]condition, bool) {
+		return []condition{func() exprs { return slices.Concat(append(load, c.among(length, values))...) }}, true
 	}
 	switch field {
 	case program.ClientNetwork, program.ServerNetwork:
 		sets, ok := c.b.addressSets(f, field, each(values))
 		for _, set := range sets {
-			alternatives = append(alternatives, fixed(nft.IsFamily(f.proto), words{f.addressOf(e)}, in(set)))
+			alternatives = append(alternatives, fixed(nft.IsFamily(f.proto), exprs{f.addressOf(e)}, in(set)))
 		}
 		return alternatives, ok
 	case program.ClientPort, program.ServerPort:
-		return number(2, isTCP(), words{portOf(e)})
+		return number(2, isTCP(), exprs{portOf(e)})
 	case program.Window:
-		return number(2, isTCP(), words{transport(offWindow, 2)})
+		return number(2, isTCP(), exprs{transport(offWindow, 2)})
 	case program.TTL:
-		return number(1, nft.IsFamily(f.proto), words{network(map[uint32]uint32{4: 8, 6: 7}[f.version], 1)})
+		return number(1, nft.IsFamily(f.proto), exprs{network(map[uint32]uint32{4: 8, 6: 7}[f.version], 1)})
 	case program.Scale:
-		return number(1, words{optionField(program.KindScale, 1)})
+		return number(1, exprs{optionField(program.KindScale, 1)})
 	case program.MSS:
-		return number(2, words{optionField(program.KindMSS, 2)})
+		return number(2, exprs{optionField(program.KindMSS, 2)})
 	default:
 		for _, v := range each(values) {
 			alternatives = append(alternatives, fixed(c.b.is(f, field, e, v)))
@@ -199,7 +199,7 @@ func (c *chain) conditions(k testKey, values []program.Range) (alternatives []co
 }
 
 // is tests for one value of a field that has few.
-func (b *builder) is(f *family, field program.Field, e end, v uint32) words {
+func (b *builder) is(f *family, field program.Field, e end, v uint32) exprs {
 	switch field {
 	case program.Hook:
 		switch v {
@@ -214,25 +214,25 @@ func (b *builder) is(f *family, field program.Field, e end, v uint32) words {
 		if copy(name, b.program.Ifaces[v]); e == sender {
 			key = expr.MetaKeyIIFNAME
 		}
-		return words{nft.Meta(key), nft.Compare(expr.CmpOpEq, name...)}
+		return exprs{nft.Meta(key), nft.Compare(expr.CmpOpEq, name...)}
 	case program.DontFragment:
 		return append(nft.IsFamily(f.proto), network(6, 2), nft.And(0x40, 0), nft.Compare(expr.CmpOpEq, be16(v<<14)...))
 	case program.ECN:
 		return append(isTCP(), transport(offDataOffset, 4), nft.And(0x01, 0xc0, 0, 0), nft.Compare(expr.CmpOpEq, append(be16(v<<6), 0, 0)...))
 	default:
-		return words{pathMSS(), nft.Compare(expr.CmpOpEq, native16(v)...)}
+		return exprs{pathMSS(), nft.Compare(expr.CmpOpEq, native16(v)...)}
 	}
 }
 
 // among tests whether a big-endian number is in some ranges.
-func (c *chain) among(length int, ranges []program.Range) words {
+func (c *chain) among(length int, ranges []program.Range) exprs {
 	encode := func(n uint32) []byte { return be16(n)[2-length:] }
 	switch r := ranges[0]; {
 	case len(ranges) > 1:
 	case r.First == r.Last:
-		return words{nft.Compare(expr.CmpOpEq, encode(r.First)...)}
+		return exprs{nft.Compare(expr.CmpOpEq, encode(r.First)...)}
 	default:
-		return words{nft.Compare(expr.CmpOpGte, encode(r.First)...), nft.Compare(expr.CmpOpLte, encode(r.Last)...)}
+		return exprs{nft.Compare(expr.CmpOpGte, encode(r.First)...), nft.Compare(expr.CmpOpLte, encode(r.Last)...)}
 	}
 	s := &nft.Set{Key: nft.TypeInteger(length)}
 	for _, r := range ranges {
