@@ -31,6 +31,7 @@ const (
 	configMode       = 2
 	configBufferSize = 3
 	configTimeout    = 4
+	configThreshold  = 5
 	commandBind      = 1
 	copyPacket       = 2
 
@@ -51,11 +52,16 @@ type Reader struct {
 	buffer []byte
 }
 
-// batchSize is the most that the kernel sends at once.
-const batchSize = 16 << 10
+// A batch ends at one of these. Waking the reader costs more than the few copies that a
+// shorter wait would bring it.
+const (
+	batchSize         = 32 << 10
+	batchPackets      = 256
+	batchCentiseconds = 5
+)
 
 // Open binds a group, for the first length bytes of each packet. The kernel sends
-// copies in batches, and holds none for more than a hundredth of a second.
+// copies in batches, and holds none for more than 50 ms.
 func Open(group uint16, length uint32) (*Reader, error) {
 	const backlog = 8 << 20
 	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
@@ -65,7 +71,7 @@ func Open(group uint16, length uint32) (*Reader, error) {
 	_ = conn.SetReadBuffer(backlog) // a smaller one only loses copies sooner
 	request := nft.Attributes(binary.BigEndian.AppendUint16([]byte{unix.AF_UNSPEC, unix.NFNETLINK_V0}, group)).
 		Bytes(configCommand, []byte{commandBind}).Bytes(configMode, append(binary.BigEndian.AppendUint32(nil, length), copyPacket, 0)).
-		Number(configBufferSize, batchSize).Number(configTimeout, 1)
+		Number(configBufferSize, batchSize).Number(configThreshold, batchPackets).Number(configTimeout, batchCentiseconds)
 	// The rules of an earlier run may be copying already, so the answer can come behind
 	// some packets. Only a refusal matters, and that comes first.
 	_, err = conn.Send(netlink.Message{Header: netlink.Header{Type: msgConfig, Flags: netlink.Request | netlink.Acknowledge}, Data: request})
