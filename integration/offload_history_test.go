@@ -1,0 +1,75 @@
+package integration
+
+import (
+	"strings"
+	"testing"
+
+	"aggfw/internal/testbed/lab"
+)
+
+// With room for one handshake, the kernel's history has two entries in each family.
+const offloadTinyHistory = offloadOn + "state: {handshakes: 1}\n"
+
+func TestOffloadJudgesWhatItHasNoRoomToRemember(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps + "\n" + opsClamp(1400), Config: offloadTinyHistory})
+	offered := strings.Replace(hexLinuxNoStamps, hexMSS, hexMSSOf(1400), 1)
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		var clients, servers []*actor
+		for range 3 {
+			client, server := n.in(t).script(f)
+			client.relay(syn(hexLinux), syn(offered))
+			clients, servers = append(clients, client), append(servers, server)
+		}
+		// The first answer finds its SYN and no room for itself, and the last finds neither.
+		for _, i := range []int{0, 2, 0} {
+			servers[i].relay(synAck(hexMSS, hexSACK), synAck(hexMSSOf(1400), hexSACK))
+		}
+		clients[1].relay(syn(hexLinux), syn(offered))
+	})
+	g.expectNothingQueued()
+	eventually(t, "the audit", func() bool { o := g.status().Offload; return o.Audited >= 10 && o.Audited == o.Copied })
+	// A SYN whose answer could not be remembered is forgotten, so a repeat of that answer is alone.
+	if s := g.status(); s.Offload.Untracked != 2 || s.Anomalies["no_syn_seen"] != 4 || s.Offload.Segments != 14 || s.Offload.Mismatches != 0 {
+		t.Errorf("the anomalies are %v, with %+v", s.Anomalies, s.Offload)
+	}
+}
+
+func TestOffloadQueuesASYNThatItMustRememberAndCannot(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: `drop contains "alone" if "no_syn_seen" in input.anomalies`, Config: offloadTinyHistory})
+	for range 2 {
+		client, _ := n.script(lab.IPv4)
+		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+	}
+	g.expectNothingQueued()
+	client, server := n.script(lab.IPv4)
+	client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+	server.pass(synAck(hexMSS, hexSACK))
+	if o := g.status().Offload; g.queued() != 2 || o.Segments != 2 || o.Untracked != 0 {
+		t.Errorf("%d segments were queued, with %+v", g.queued(), o)
+	}
+}
+
+// The kernel compares sequence numbers in parts, so each bit is tried.
+func TestOffloadTellsARepeatedSYNFromANewConnection(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadOn})
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		before := g.queued()
+		for bit := range 32 {
+			client, _ := n.in(t).script(f)
+			client.pass(syn(hexMSS))
+			client.ISN ^= 1 << bit
+			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+			if g.queued() != before {
+				t.Fatalf("a SYN that differs in bit %d of its sequence number was taken for a repeat", bit)
+			}
+		}
+		// Only the daemon judges a repeat that offers more.
+		client, _ := n.in(t).script(f)
+		client.pass(syn(hexMSS))
+		client.send(syn(hexLinux))
+		eventually(t, "the repeat to be queued", func() bool { return g.queued() == before+1 })
+	})
+}
