@@ -89,6 +89,10 @@ type example struct {
 // Compile returns the program for a policy. If ctx ends first, the program is
 // still correct, but leaves more to the queue.
 func Compile(ctx context.Context, p *policy.Policy, o Options) *Program {
+	return newCompiler(ctx, p, o).compile()
+}
+
+func newCompiler(ctx context.Context, p *policy.Policy, o Options) *compiler {
 	var names []string
 	for _, kind := range Kinds {
 		var option tcpopt.Option
@@ -115,11 +119,15 @@ func Compile(ctx context.Context, p *policy.Policy, o Options) *Program {
 	case s.PathMSS || s.TTL.Read() || s.Ifaces[tcpopt.Client].Read() || s.Ifaces[tcpopt.Server].Read():
 		c.program.Bridges = Bridged
 	}
+	return c
+}
+
+func (c *compiler) compile() *Program {
 	for phase, root := range c.exploreNetworks() {
 		c.program.Roots[phase] = c.trim(root)
 	}
 	c.followUps.finish(c.program)
-	if o.Explain {
+	if c.options.Explain {
 		c.program.Rules = c.placementLog.placements(c.program)
 	}
 	return c.program
