@@ -114,9 +114,10 @@ type Node struct {
 }
 
 // Absorbs reports whether next's test can be made in the same rule as the test of n's
-// branch to next. That needs both nodes to have the same Else.
+// branch to next. That needs both nodes to have the same Else. A test of Family is no rule:
+// it picks the chain at which a segment enters.
 func (n *Node) Absorbs(next *Node) bool {
-	return next != nil && next.Leaf == nil && n.Field != Group && next.Field != Group && next.Else == n.Else
+	return next != nil && next.Leaf == nil && n.Field != Family && n.Field != Group && next.Field != Group && next.Else == n.Else
 }
 
 // Continues reports whether the tests of Else can follow in the same chain as n's.
