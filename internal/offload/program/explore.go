@@ -190,9 +190,12 @@ func (c *compiler) exploreGroups(phase tcpopt.Phase, at point) *Node {
 
 // try probes one segment, and returns its leaf, or nil if it must be queued.
 func (c *compiler) try(phase tcpopt.Phase, at *point) *Node {
-	toPath := c.survey.PathMSSOnlyClamps && c.clampsToPath(phase, *at)
+	toPath, err := c.clampsToPath(phase, *at)
 	r := c.prober.judgeFirst(phase, at)
 	outcome, why := c.prober.outcome(r)
+	if err != nil { // a timeout can hit one probe and spare the other
+		why = policyFails
+	}
 	fieldsRead, obstacle := c.survey.Examine(&r.Input)
 	key := leafKey{outcome, flowStateOf(r)}
 	if mss := outcome.Options[0]; why != notQueued || mss.Action == engine.ActionStrip || mss.Refusal != engine.NotRefused {
@@ -243,11 +246,15 @@ func (c *compiler) try(phase tcpopt.Phase, at *point) *Node {
 	return n
 }
 
-// clampsToPath reports whether the MSS of a segment is clamped to path_mss.
-func (c *compiler) clampsToPath(phase tcpopt.Phase, at point) bool {
+// clampsToPath reports whether the MSS of a segment is clamped to path_mss. The error is the
+// policy's.
+func (c *compiler) clampsToPath(phase tcpopt.Phase, at point) (bool, error) {
+	if !c.survey.PathMSSOnlyClamps {
+		return false, nil
+	}
 	at[PathMSS] = narrowPath
 	r := c.prober.judgeFirst(phase, &at)
-	return r.Flow != nil && r.Flow.Notes.Clamp[r.Input.From] == narrowPath
+	return r.Flow != nil && r.Flow.Notes.Clamp[r.Input.From] == narrowPath, r.Err
 }
 
 func (l *Leaf) noteReasons(r *engine.Result) {
