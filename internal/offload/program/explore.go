@@ -190,6 +190,9 @@ func (c *compiler) exploreGroups(phase tcpopt.Phase, at point) *Node {
 
 // try probes one segment, and returns its leaf, or nil if it must be queued.
 func (c *compiler) try(phase tcpopt.Phase, at *point) *Node {
+	if c.exhausted() {
+		return nil
+	}
 	toPath, err := c.clampsToPath(phase, *at)
 	r := c.prober.judgeFirst(phase, at)
 	outcome, why := c.prober.outcome(r)
@@ -229,9 +232,6 @@ func (c *compiler) try(phase tcpopt.Phase, at *point) *Node {
 	lastLeaf := &c.lastLeaf[phase][at[Group]]
 	if *lastLeaf == nil || (*lastLeaf).key != key {
 		if *lastLeaf = c.leaves[key]; *lastLeaf == nil {
-			if len(c.program.Leaves) >= MaxLeaves {
-				return nil
-			}
 			l := &Leaf{Index: len(c.program.Leaves), Outcome: key.Outcome, Reasons: map[uint8][]string{}}
 			*lastLeaf = &cachedLeaf{key: key, node: c.nodes.leaf(l)}
 			c.leaves[key], c.program.Leaves = *lastLeaf, append(c.program.Leaves, l)
