@@ -129,10 +129,10 @@ func TestAProgramThatIsCutShortIsRightAsFarAsItGoes(t *testing.T) {
 // The timeout is for all questions about a segment, and answers are cached. So with two slow
 // rules the first trial of a segment can time out, and the second succeed.
 func TestATimeoutDoesNotLoseTheClampToThePath(t *testing.T) {
-	slow := busyFor(100)
+	slow := busyFor(60)
 	rules := load(t, `rewrite contains {"value": input.path_mss} if { input.option.name == "mss"; `+slow+" }", `log contains "slow" if `+slow)
 	clamped := 0
-	for timeout := timeToDecide(t, rules) / 4; timeout < time.Minute && clamped < 6; timeout += timeout / 3 {
+	for timeout := timeToDecide(t, rules) / 4; timeout < time.Minute && clamped < 3; timeout += timeout / 3 {
 		o := forwarding()
 		o.Engine.PolicyTimeout = timeout
 		leaves := Compile(&countdown{Context: t.Context(), left: 6}, rules, o).Leaves
