@@ -23,17 +23,17 @@ func nestedClamps(conditions ...string) string {
 
 func TestOffloadPastABoundWarnsAndQueuesOnlyTheRest(t *testing.T) {
 	t.Parallel()
-	const bound, ece = "more than 6 tests in a row", 0x40
+	const bound, ece = "more than 7 tests in a row", 0x40
 	bothFamilies(t, func(t *testing.T, f lab.Family) {
 		t.Parallel()
 		n := newNetwork(t, lab.ChainConfig{})
 		// With a bridge on the host, the way to the rules is at its longest.
 		check(t, n.Gateway.Netlink.LinkAdd(&rtnetlink.Bridge{LinkAttrs: rtnetlink.LinkAttrs{Name: "br0"}}))
 		only := func(h *lab.Host) netip.Prefix { return netip.PrefixFrom(h.Addr(f), h.Addr(f).BitLen()) }
-		// The layout is a test too, so these make seven.
+		// The layout is a test too, so these make eight.
 		conditions := []string{
 			fmt.Sprintf(`net.cidr_contains("%v", input.client.ip)`, only(n.Client)), fmt.Sprintf(`net.cidr_contains("%v", input.server.ip)`, only(n.Server)),
-			"input.client.port < 30000", "input.server.port == 443", "input.tcp.window == 1024", `"ece" in input.tcp.flags`,
+			"input.client.port < 30000", "input.server.port == 443", "input.tcp.window == 1024", "input.ip.ttl > 10", `"ece" in input.tcp.flags`,
 		}
 		g := startGateway(t, n.Gateway, setup{Option: nestedClamps(conditions...), Config: offloadOn + opsWithMetrics})
 		expectIncomplete := func(value string) {
@@ -70,12 +70,12 @@ func TestOffloadPastABoundWarnsAndQueuesOnlyTheRest(t *testing.T) {
 		}
 		expectHandshake(80, 1024, ece, 1370, 0)
 		expectHandshake(443, 65535, ece, 1360, 0)
-		expectHandshake(443, 1024, 0, 1350, 2)
-		expectHandshake(443, 1024, ece, 1340, 2)
+		expectHandshake(443, 1024, 0, 1340, 2)
+		expectHandshake(443, 1024, ece, 1330, 2)
 
 		g.replacePolicy(setup{Option: nestedClamps(conditions[:len(conditions)-1]...)})
 		expectIncomplete("0")
-		expectHandshake(443, 1024, ece, 1350, 0)
+		expectHandshake(443, 1024, ece, 1340, 0)
 		if o := g.status().Offload; o.Warning != "" || o.Mismatches != 0 {
 			t.Errorf("at the bound the kernel has %+v", o)
 		}

@@ -51,6 +51,38 @@ func TestOffloadQueuesASYNThatItMustRememberAndCannot(t *testing.T) {
 	}
 }
 
+func TestOffloadQueuesAThirdDifferentAnswer(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Config: offloadOn})
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		before := g.queued()
+		client, server := n.in(t).script(f)
+		client.pass(syn(hexLinux))
+		for _, acknowledged := range []uint32{8, 1, 1, 1} {
+			server.pass(synAck(hexLinux).at(0, acknowledged))
+		}
+		if g.queued() != before {
+			t.Error("an answer was queued")
+		}
+		// The daemon must learn of the one that acknowledged the SYN.
+		server.pass(synAck(hexLinux).at(0, 8))
+		if g.expectAgreed(client, "mss", "sack_permitted", "timestamps", "window_scale"); g.queued() != before+1 {
+			t.Errorf("%d segments were queued, want the last", g.queued()-before)
+		}
+	})
+}
+
+func TestOffloadKeepsAClampToThePathForALaterSYN(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: `rewrite contains {"value": input.path_mss} if { input.option.name == "mss"; "ece" in input.tcp.flags }`, Config: offloadOn})
+	client, _ := n.script(lab.IPv4)
+	first, clamped := syn(hexMSSOf(8960)), syn(hexMSS)
+	first.Flags, clamped.Flags = first.Flags|0xc0, clamped.Flags|0xc0
+	client.relay(first, clamped)
+	g.expectNothingQueued()
+	client.relay(syn(hexMSSOf(8960)), syn(hexMSS)) // it gives up ECN
+}
+
 // The kernel compares sequence numbers in parts, so each bit is tried.
 func TestOffloadTellsARepeatedSYNFromANewConnection(t *testing.T) {
 	t.Parallel()

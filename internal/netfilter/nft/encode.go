@@ -68,6 +68,8 @@ var (
 var (
 	TypeOfIPSource        = typeOfField(TypeIPv4, 12, 11)
 	TypeOfIPDestination   = typeOfField(TypeIPv4, 12, 12)
+	TypeOfIP6Source       = typeOfField(TypeIPv6, 13, 8)
+	TypeOfIP6Destination  = typeOfField(TypeIPv6, 13, 9)
 	TypeOfSourcePort      = typeOfField(Type{Magic: 13, Len: 2}, 8, 1)
 	TypeOfDestinationPort = typeOfField(Type{Magic: 13, Len: 2}, 8, 2)
 )
@@ -96,7 +98,8 @@ func TypeOfBytes(base expr.PayloadBase, offset, length uint32) Type {
 // TypeInteger is for an anonymous set, which takes its type from its rule.
 func TypeInteger(length int) Type { return Type{Magic: 4, Len: uint32(length)} }
 
-// Concat returns the type of some values side by side, each padded to a register.
+// Concat returns the type of some values side by side, each padded to a register. nft
+// can list at most four that have no name.
 func Concat(types ...Type) (t Type) {
 	var parts [][]byte
 	for i, part := range types {

@@ -50,7 +50,9 @@ func (c *compiler) exploreFollowUps(diagrams pair[*Node]) bool {
 			if first, then := syn.leaf.features(), again.leaf.features(); then == first || then&^first == 0 && !c.survey.Negotiation {
 				c.prober.judgeFirst(tcpopt.PhaseSYN, &syn.at)
 				r := c.prober.judgeNext(tcpopt.PhaseSYN, &again.at)
-				s.record(syn.leaf, again.leaf, c.matchesLeaf(r, again.leaf) && flowStateOf(r) == syn.flowState)
+				// The engine keeps a clamp to the path too, which the wide path of a probe does not show.
+				sameState := flowStateOf(r) == syn.flowState && again.leaf.ToPath == syn.leaf.ToPath
+				s.record(syn.leaf, again.leaf, c.matchesLeaf(r, again.leaf) && sameState)
 			}
 		}
 		for _, answer := range c.examples[tcpopt.PhaseSYNACK] {

@@ -57,7 +57,7 @@ type flowState = state.Flow
 func flowStateOf(r *engine.Result) (m flowState) {
 	if f := r.Flow; f != nil {
 		m.Stage, m.Partial, m.Offered, m.Forwarded, m.Agreed, m.Notes = f.Stage, f.Partial, f.Offered, f.Forwarded, f.Agreed, f.Notes
-		// The journal has the timestamp, and the history only explains a flow to people.
+		// The kernel keeps the timestamp apart, and History only explains a flow to people.
 		m.Notes.Timestamp, m.Notes.History = 0, 0
 	}
 	return m

@@ -6,7 +6,7 @@ import "fmt"
 const (
 	// MaxDepth bounds the chains of tests on the way to a leaf. nftables
 	// allows 16 chains in a row, and the table needs the others.
-	MaxDepth = 6
+	MaxDepth = 7
 	// MaxPaths bounds the ways through a diagram. Older kernels walk every one of
 	// them when rules are loaded.
 	MaxPaths = 1 << 17

@@ -52,7 +52,8 @@ func (b *builder) leaf(l *program.Leaf) string {
 	}
 	take(Lone, "no SYN was seen", follows(noEntry), packSYNACK(synACKFlag|own))
 	if l.Repeats {
-		take(Plain, "a repeat", follows(synACKFlag|own), packSYNACK(noCase))
+		c.add("", follows(synACKFlag|own), jump(b.name("repeat_synack")))
+		take(Plain, "a repeat", follows(synACKFlag|own), packSYNACK(synACKFlag|own))
 	}
 	return c.Name
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
 
 	"aggfw/internal/netfilter/nft"
 	"aggfw/internal/wire/tcpopt"
@@ -28,6 +29,9 @@ const (
 	// after the first SYN-ACK.
 	RepeatOrder = "repeat_order"
 
+	// repeatedAnswers has each repeated SYN-ACK with its numbers. The daemon is told of the first
+	// and the latest only, so one that differs from an earlier repeat is queued.
+	repeatedAnswers = "repeated_answers"
 	// equalBytes has each pair of a byte and itself. A rule cannot compare two fields, but
 	// it can look them up.
 	equalBytes = "equal_bytes"
@@ -128,7 +132,9 @@ func History(size int, timeout time.Duration) []*nft.Set {
 	}
 	for _, f := range families {
 		source, destination, keyed := nft.TypeOfIPSource, nft.TypeOfIPDestination, ""
+		addresses := []nft.Type{source, destination}
 		if f.version == 6 {
+			addresses = []nft.Type{nft.TypeOfIP6Source, nft.TypeOfIP6Destination}
 			source, destination = nft.TypeOfBytes(expr.PayloadBaseNetworkHeader, f.source, 4), nft.TypeOfBytes(expr.PayloadBaseNetworkHeader, f.destination, 4)
 			keyed = " (addresses hashed)"
 		}
@@ -142,6 +148,7 @@ func History(size int, timeout time.Duration) []*nft.Set {
 		// The daemon's own clock starts a little later.
 		port, longer := nft.Type{Magic: nft.TypeOfSourcePort.Magic, Len: 2}, timeout+time.Second
 		sets = append(sets,
+			&nft.Set{Name: repeatedAnswers + f.suffix, Key: nft.Concat(append(addresses, typeOf(portsAndNumbers))...), Timeout: timeout, Size: size},
 			&nft.Set{Name: queued + f.suffix, Key: nft.Concat(f.address, port, f.address, port), Timeout: longer, Size: 2 * size, Comment: "connections that the daemon has taken over"},
 			&nft.Set{Name: rerouted + f.suffix, Key: nft.Concat(f.address, port, port), Timeout: longer, Size: size, Comment: "the same, where an IP option may hide the destination"},
 		)
@@ -162,6 +169,11 @@ func markQueued() (rules []nft.Rule) {
 		)
 	}
 	return rules
+}
+
+// numberedSegment loads a key of repeatedAnswers.
+func (f *family) numberedSegment() exprs {
+	return concat(unix.NFT_REG32_00, f.addressOf(sender), f.addressOf(receiver), portsAndNumbers.load())
 }
 
 // A historyMap is one of the history's maps, in one family. Its methods need the key to be loaded.

@@ -90,19 +90,23 @@ func (b *builder) lookupSYNACK() {
 	c := b.chain("lookup_synack")
 	for _, f := range families {
 		handshakes := f.history(Handshakes)
-		c.add("", b.key(&f, sender), urgent.fetch(handshakes.name), nft.GoTo(b.name("known_synack")))
+		c.add("", b.key(&f, sender), urgent.fetch(handshakes.name), nft.GoTo(b.name("known_synack"+f.suffix)))
 		c.add("", b.key(&f, receiver), urgent.fetch(handshakes.name), handshakes.renew(), urgent.hasNone(synACKFlag), returns())
 		c.add("the other end has been the server", b.key(&f, receiver), urgent.fetch(handshakes.name), urgent.set(noCase), returns())
 	}
 	c.add("no SYN was seen", urgent.set(noEntry))
-	b.chain("known_synack").add("this end has been the client", urgent.hasNone(synACKFlag), urgent.set(noCase))
+	for _, f := range families {
+		c := b.chain("known_synack" + f.suffix)
+		c.add("this end has been the client", urgent.hasNone(synACKFlag), urgent.set(noCase), returns())
+		c.add("", nft.IsFamily(f.proto), f.numberedSegment(), in(repeatedAnswers+f.suffix), returns())
+		c.add("the history has room for two different answers", b.key(&f, sender), urgent.fetch(f.history(Repeats).name), urgent.set(noCase))
+	}
 }
 
-// recordSYNACK adds the chain that writes the entry of a SYN-ACK, which comes packed, with
-// noCase if it is a repeat. It leaves copiedFlag in the urgent pointer as the SYN had it.
+// recordSYNACK adds the chain that writes or renews the entry of a SYN-ACK, which comes packed.
+// It leaves copiedFlag in the urgent pointer as the SYN had it.
 func (b *builder) recordSYNACK() {
 	c := b.chain("record_synack")
-	c.add("", seqHigh.is(noCase), nft.GoTo(b.name("repeat_synack")))
 	for _, f := range families {
 		handshakes := f.history(Handshakes)
 		c.add("", b.key(&f, sender), handshakes.add(), unpackSYNACK(), f.historyKey(receiver, b.Seed), urgent.fetch(handshakes.name), returns())
@@ -112,23 +116,20 @@ func (b *builder) recordSYNACK() {
 		handshakes := f.history(Handshakes)
 		// With the SYN alone, the daemon would think that nothing has been agreed.
 		c.add("the history is full", b.key(&f, receiver), urgent.fetch(handshakes.name), handshakes.delete(), returns())
-		c.add("", b.key(&f, sender), urgent.fetch(handshakes.name), nft.GoTo(b.name("lone_synack")))
+		c.add("a sample of those whose SYN was not seen", b.key(&f, sender), urgent.fetch(handshakes.name),
+			rateLimit(CopiesPerSecond/2, CopyBurst/2), urgent.set(copiedFlag))
 	}
-	c = b.chain("lone_synack")
-	c.add("a sample of those whose SYN was not seen", rateLimit(CopiesPerSecond/2, CopyBurst/2), urgent.set(copiedFlag))
 }
 
-// repeatSYNACK is recordSYNACK for a repeat.
+// repeatSYNACK adds the chain that records a repeated SYN-ACK.
 func (b *builder) repeatSYNACK() {
 	c := b.chain("repeat_synack")
-	c.add("", unpackSYNACK(), urgent.set(0))
 	for _, f := range families {
-		handshakes, repeats, order := f.history(Handshakes), f.history(Repeats), f.history(RepeatOrder)
-		c.add("", b.key(&f, sender), handshakes.renew(), repeats.delete(), repeats.add())
+		repeats, order := f.history(Repeats), f.history(RepeatOrder)
+		c.add("", b.key(&f, sender), repeats.delete(), repeats.add(), f.numberedSegment(), update(repeatedAnswers+f.suffix))
 		c.add("a SYN came between", b.key(&f, receiver), urgent.fetch(order.name), order.delete(), order.addNumber(AmongAnswers))
-		c.add("", b.key(&f, receiver), urgent.fetch(handshakes.name), handshakes.renew(), returns())
+		c.add("", b.key(&f, sender), urgent.fetch(f.history(Handshakes).name))
 	}
-	c.add("", nft.GoTo(b.name("lone_synack")))
 }
 
 // copyChain adds the chain that copies a segment to the daemon as it came. It leaves
