@@ -33,7 +33,10 @@ func TestMain(m *testing.M) {
 		return cmd
 	})
 	if errors.Is(err, lab.ErrNoNamespaces) {
-		os.Exit(m.Run()) // each test that needs them says so
+		// Each test that needs them says so, but an example cannot skip itself.
+		testenv.NotTested("Example", "network namespaces")
+		os.Args = append(os.Args, "-test.skip=^Example")
+		os.Exit(m.Run())
 	} else if err == nil {
 		err = cmd.Wait()
 	}
