@@ -94,14 +94,14 @@ func newRuleset(cfg Config, table *nftables.Table, p ruleParams) *ruleset {
 	if cfg.Forward {
 		forward := r.baseChain("forward", nftables.ChainHookForward)
 		if p.bridged {
-			forward.add(nft.CameByBridge(expr.CmpOpEq), isSYNACK(expr.CmpOpNeq), r.forAnotherHost(), nft.Accept())
+			forward.add(nft.OnBridge(nft.Sender, expr.CmpOpEq), isSYNACK(expr.CmpOpNeq), r.forAnotherHost(), nft.Accept())
 		}
 		r.addSelectionRules(forward, r.routedJudgeChain())
 	}
 	if cfg.Input {
 		input := r.baseChain("input", nftables.ChainHookInput)
 		if cfg.Output {
-			input.add(nft.CameBy(loopbackIndex), nft.Accept()) // it was judged on its way out
+			input.add(nft.Interface(nft.Sender, expr.CmpOpEq, loopbackIndex), nft.Accept()) // it was judged on its way out
 		}
 		r.addSelectionRules(input, "judge")
 	}
@@ -159,7 +159,7 @@ func (r *ruleset) addSelectionRules(c *chain, judge string) {
 // judged in the forward chain, where both ports are known.
 func (r *ruleset) addPrerouting() {
 	c := r.baseChain("prerouting", nftables.ChainHookPrerouting)
-	c.add(nft.CameByBridge(expr.CmpOpNeq), nft.Accept())
+	c.add(nft.OnBridge(nft.Sender, expr.CmpOpNeq), nft.Accept())
 	c.add(answerResetRequest())
 	c.add(isSYNACK(expr.CmpOpEq), nft.Accept())
 	c.add(r.forAnotherHost(), nft.GoTo("bridged"))

@@ -50,70 +50,6 @@ type Element struct {
 	Chain     string
 }
 
-// A Type is one of nft's types. The kernel knows only its length.
-type Type struct {
-	Magic, Len uint32
-	// typeOf describes the expression by which nft names a type that has no name.
-	typeOf []byte
-}
-
-// The types that have names, numbered as in nft's datatype.h.
-var (
-	TypeVerdict = Type{Magic: unix.NFT_DATA_VERDICT}
-	TypeIPv4    = Type{Magic: 7, Len: 4}
-	TypeIPv6    = Type{Magic: 8, Len: 16}
-)
-
-// The types that are those of header fields, with the numbers of nft's proto.h.
-var (
-	TypeOfIPSource        = typeOfField(TypeIPv4, 12, 11)
-	TypeOfIPDestination   = typeOfField(TypeIPv4, 12, 12)
-	TypeOfIP6Source       = typeOfField(TypeIPv6, 13, 8)
-	TypeOfIP6Destination  = typeOfField(TypeIPv6, 13, 9)
-	TypeOfSourcePort      = typeOfField(Type{Magic: 13, Len: 2}, 8, 1)
-	TypeOfDestinationPort = typeOfField(Type{Magic: 13, Len: 2}, 8, 2)
-)
-
-// The kinds of expression in nft's expression.h.
-const (
-	payloadExpression = 7
-	concatExpression  = 13
-)
-
-func (t Type) of(expression uint32, description ...[]byte) Type {
-	t.typeOf = slices.Concat(userData(0, Native32(expression)), userData(1, slices.Concat(description...)))
-	return t
-}
-
-func typeOfField(t Type, header, field uint32) Type {
-	return t.of(payloadExpression, userData(0, Native32(header)), userData(1, Native32(field)))
-}
-
-// TypeOfBytes is "typeof @BASE,OFFSET,LENGTH".
-func TypeOfBytes(base expr.PayloadBase, offset, length uint32) Type {
-	return TypeInteger(int(length)).of(payloadExpression, userData(0, Native32(0)), userData(1, Native32(0)),
-		userData(2, Native32(uint32(base)+1)), userData(3, Native32(8*offset)), userData(4, Native32(8*length)))
-}
-
-// TypeInteger is for an anonymous set, which takes its type from its rule.
-func TypeInteger(length int) Type { return Type{Magic: 4, Len: uint32(length)} }
-
-// Concat returns the type of some values side by side, each padded to a register. nft
-// can list at most four that have no name.
-func Concat(types ...Type) (t Type) {
-	var parts [][]byte
-	for i, part := range types {
-		t.Magic, t.Len = t.Magic<<6|part.Magic, t.Len+(part.Len+3)&^3
-		if part.typeOf != nil {
-			parts = append(parts, userData(byte(i), part.typeOf))
-		}
-	}
-	if len(parts) < len(types) {
-		return t
-	}
-	return t.of(concatExpression, parts...)
-}
-
 // StripOption is "reset tcp option KIND", which overwrites the first option of that
 // kind with NOPs. Only a Rule can have it.
 func StripOption(kind uint8) expr.Any { return &expr.Exthdr{Op: expr.ExthdrOpTcpopt, Type: kind} }
@@ -139,56 +75,6 @@ func comment(text string, room int) []byte {
 		text = text[:longest-3] + "..."
 	}
 	return append([]byte(text), 0)
-}
-
-// Attributes are netlink attributes, one after another.
-type Attributes []byte
-
-// Bytes adds an attribute.
-func (a Attributes) Bytes(kind uint16, value []byte) Attributes {
-	a = binary.NativeEndian.AppendUint16(binary.NativeEndian.AppendUint16(a, uint16(unix.NLA_HDRLEN+len(value))), kind)
-	return append(append(a, value...), make([]byte, -len(value)&3)...)
-}
-
-// Nested adds an attribute that holds others.
-func (a Attributes) Nested(kind uint16, inner Attributes) Attributes {
-	return a.Bytes(kind|unix.NLA_F_NESTED, inner)
-}
-
-// Text adds a string.
-func (a Attributes) Text(kind uint16, s string) Attributes {
-	return a.Bytes(kind, append([]byte(s), 0))
-}
-
-// Number adds a number, as netfilter wants them.
-func (a Attributes) Number(kind uint16, n uint32) Attributes {
-	return a.Bytes(kind, binary.BigEndian.AppendUint32(nil, n))
-}
-
-// Each calls visit with the kind and the value of each attribute.
-func (a Attributes) Each(visit func(kind uint16, value Attributes)) {
-	for len(a) >= unix.NLA_HDRLEN {
-		n := int(binary.NativeEndian.Uint16(a))
-		if n < unix.NLA_HDRLEN || n > len(a) {
-			return
-		}
-		visit(binary.NativeEndian.Uint16(a[2:])&^(unix.NLA_F_NESTED|unix.NLA_F_NET_BYTEORDER), a[unix.NLA_HDRLEN:n])
-		a = a[min((n+3)&^3, len(a)):]
-	}
-}
-
-// Find returns the value at the end of a path of kinds, or nil.
-func (a Attributes) Find(path ...uint16) Attributes {
-	for _, wanted := range path {
-		var found Attributes
-		a.Each(func(kind uint16, value Attributes) {
-			if kind == wanted {
-				found = value
-			}
-		})
-		a = found
-	}
-	return a
 }
 
 // Request returns a message about a table, with the further attributes in rest.

@@ -51,19 +51,6 @@ func IsFamily(family byte) []expr.Any {
 	return []expr.Any{Meta(expr.MetaKeyNFPROTO), Compare(expr.CmpOpEq, family)}
 }
 
-// CameBy is "iif".
-func CameBy(index uint32) []expr.Any {
-	return []expr.Any{Meta(expr.MetaKeyIIF), Compare(expr.CmpOpEq, Native32(index)...)}
-}
-
-// CameByBridge is `meta iifkind "bridge"`.
-func CameByBridge(op expr.CmpOp) []expr.Any {
-	kind := make([]byte, unix.IFNAMSIZ)
-	copy(kind, "bridge")
-	const iifkind = 26 // NFT_META_IIFKIND
-	return []expr.Any{Meta(iifkind), Compare(op, kind...)}
-}
-
 // Flags is "tcp flags & MASK == VALUE", or another comparison.
 func Flags(mask byte, op expr.CmpOp, value byte) []expr.Any {
 	return append(IsTCP(expr.CmpOpEq), Payload(expr.PayloadBaseTransportHeader, 13, 1), And(mask), Compare(op, value))
@@ -94,32 +81,6 @@ func FragmentStartsIn(family byte, first, last uint16) []expr.Any {
 	return append(IsFamily(family), load, And(field(0x1fff)...), Compare(expr.CmpOpGte, field(first)...), Compare(expr.CmpOpLte, field(last)...))
 }
 
-// Connection is "ip saddr . tcp sport . ip daddr . tcp dport", or the same for ip6.
-// It loads a key of ConnectionType.
-func Connection(family byte) []expr.Any {
-	source, length := uint32(12), uint32(4)
-	if family == unix.NFPROTO_IPV6 {
-		source, length = 8, 16
-	}
-	exprs, register := append(IsFamily(family), IsTCP(expr.CmpOpEq)...), uint32(unix.NFT_REG32_00)
-	for end := range uint32(2) {
-		exprs = append(exprs,
-			&expr.Payload{DestRegister: register, Base: expr.PayloadBaseNetworkHeader, Offset: source + end*length, Len: length},
-			&expr.Payload{DestRegister: register + length/4, Base: expr.PayloadBaseTransportHeader, Offset: end * 2, Len: 2})
-		register += length/4 + 1
-	}
-	return exprs
-}
-
-// ConnectionType is the type of the key that Connection loads.
-func ConnectionType(family byte) nftables.SetDatatype {
-	address := nftables.TypeIPAddr
-	if family == unix.NFPROTO_IPV6 {
-		address = nftables.TypeIP6Addr
-	}
-	return nftables.MustConcatSetType(address, nftables.TypeInetService, address, nftables.TypeInetService)
-}
-
 // LinkDestination is "ether daddr". It loads the address into Reg.
 func LinkDestination() []expr.Any {
 	return append(cameByEthernet(), Payload(expr.PayloadBaseLLHeader, 0, 6))
@@ -137,10 +98,7 @@ const DynsetDelete = 2
 // "add", since "update" would leave an older value in place. The key is no longer
 // because nft 1.0.6 crashes on a saved rule with one of more than 16 bytes.
 func NoteLinkDestination(family byte, m *nftables.Set) []expr.Any {
-	destination := Payload(expr.PayloadBaseNetworkHeader, 16, 4)
-	if family == unix.NFPROTO_IPV6 {
-		destination = Payload(expr.PayloadBaseNetworkHeader, 24, 16)
-	}
+	destination := Address(family, Receiver)
 	const valueReg = unix.NFT_REG_2
 	exprs := append(IsFamily(family), cameByEthernet()...)
 	for _, operation := range []uint32{DynsetDelete, unix.NFT_DYNSET_OP_ADD} {

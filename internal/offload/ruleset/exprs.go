@@ -16,14 +16,13 @@ type exprs = []expr.Any
 
 // Offsets in the TCP header (RFC 9293 section 3.1).
 const (
-	offSourcePort      = 0
-	offDestinationPort = 2
-	offSequence        = 4
-	offAck             = 8
-	offDataOffset      = 12
-	offWindow          = 14
-	offUrgent          = 18
-	offOptions         = 20
+	offPorts      = 0
+	offSequence   = 4
+	offAck        = 8
+	offDataOffset = 12
+	offWindow     = 14
+	offUrgent     = 18
+	offOptions    = 20
 )
 
 // These lie beyond a key of the history, which therefore lasts through a rule.
@@ -34,16 +33,15 @@ const (
 
 // A family is what the rules for IPv4 and for IPv6 differ in.
 type family struct {
-	version             uint32
-	proto               byte
-	suffix              string
-	address             nft.Type
-	source, destination uint32 // offsets
+	version uint32
+	proto   byte
+	suffix  string
+	address nft.Type
 }
 
 var families = [...]family{
-	{4, unix.NFPROTO_IPV4, "4", nft.TypeIPv4, 12, 16},
-	{6, unix.NFPROTO_IPV6, "6", nft.TypeIPv6, 8, 24},
+	{4, unix.NFPROTO_IPV4, "4", nft.TypeIPv4},
+	{6, unix.NFPROTO_IPV6, "6", nft.TypeIPv6},
 }
 
 func be16(n uint32) []byte { return binary.BigEndian.AppendUint16(nil, uint16(n)) }
@@ -60,61 +58,28 @@ func transport(offset, length uint32) *expr.Payload {
 	return nft.Payload(expr.PayloadBaseTransportHeader, offset, length)
 }
 
-// "A . B . C", from a register on
-func concat(register uint32, loads ...*expr.Payload) (w exprs) {
-	for _, load := range loads {
-		load.DestRegister = register
-		w, register = append(w, load), register+(load.Len+3)/4
-	}
-	return w
-}
-
-// An end is the sender or the receiver of a segment.
-type end bool
-
-const sender, receiver end = true, false
+const sender, receiver = nft.Sender, nft.Receiver
 
 // client returns the end that is the client in a phase.
-func client(phase tcpopt.Phase) end { return phase == tcpopt.PhaseSYN }
-
-// "ip saddr" or "ip daddr"
-func (f *family) addressOf(e end) *expr.Payload {
-	if e == sender {
-		return network(f.source, f.address.Len)
-	}
-	return network(f.destination, f.address.Len)
-}
-
-// "tcp sport" or "tcp dport"
-func portOf(e end) *expr.Payload {
-	if e == sender {
-		return transport(offSourcePort, 2)
-	}
-	return transport(offDestinationPort, 2)
-}
+func client(phase tcpopt.Phase) nft.End { return phase == tcpopt.PhaseSYN }
 
 // "meta nfproto FAMILY meta l4proto tcp", which nft leaves out where it goes without saying
 func (f *family) isTCP() exprs { return append(nft.IsFamily(f.proto), isTCP()...) }
 
-// "ip saddr . tcp sport . ip daddr . tcp dport", with one end first
-func (f *family) connection(first end) exprs {
-	return concat(unix.NFT_REG32_00, f.addressOf(first), portOf(first), f.addressOf(!first), portOf(!first))
-}
-
 // "ip saddr . tcp sport . tcp dport": a connection, less the address of one end
-func (f *family) halfConnection(known end) exprs {
-	return concat(unix.NFT_REG32_00, f.addressOf(known), portOf(known), portOf(!known))
+func (f *family) halfConnection(known nft.End) exprs {
+	return nft.Join(unix.NFT_REG32_00, nft.Address(f.proto, known), nft.Port(known), nft.Port(!known))
 }
 
-// historyKey is connection, but with "jhash ip6 saddr" for an IPv6 address. nft 1.0.6
+// historyKey is nft.ConnectionKey, but with "jhash ip6 saddr" for an IPv6 address. nft 1.0.6
 // crashes on a saved rule that updates a map whose key is longer than 16 bytes.
-func (f *family) historyKey(first end, seed uint32) (w exprs) {
+func (f *family) historyKey(first nft.End, seed uint32) (w exprs) {
 	if f.version == 4 {
-		return f.connection(first)
+		return nft.ConnectionKey(f.proto, first)
 	}
-	for i, e := range []end{first, !first} {
+	for i, e := range []nft.End{first, !first} {
 		register := uint32(unix.NFT_REG32_00 + 2*i)
-		w = slices.Concat(w, concat(spareRegister, f.addressOf(e)), exprs{hash(register, f.address.Len, seed)}, concat(register+1, portOf(e)))
+		w = slices.Concat(w, nft.Join(spareRegister, nft.Address(f.proto, e)), exprs{hash(register, f.address.Len, seed)}, nft.Join(register+1, nft.Port(e)))
 	}
 	return w
 }
@@ -159,25 +124,6 @@ func pathMSS() expr.Any { return &expr.Rt{Register: nft.Reg, Key: expr.RtTCPMSS}
 // toWire makes that big-endian, which nft does not spell.
 func toWire() expr.Any {
 	return &expr.Byteorder{SourceRegister: nft.Reg, DestRegister: nft.Reg, Op: expr.ByteorderHton, Len: 2, Size: 2}
-}
-
-// "meta iifkind bridge" or "meta oifkind bridge"
-func isBridge(e end) exprs {
-	const iifkind, oifkind = 26, 27 // NFT_META_IIFKIND and NFT_META_OIFKIND
-	kind, key := make([]byte, unix.IFNAMSIZ), expr.MetaKey(oifkind)
-	if copy(kind, "bridge"); e == sender {
-		key = iifkind
-	}
-	return exprs{nft.Meta(key), nft.Compare(expr.CmpOpEq, kind...)}
-}
-
-// "iif 0" or "oif 0": that end is this host, or not known yet
-func noInterface(e end, op expr.CmpOp) exprs {
-	key := expr.MetaKeyOIF
-	if e == sender {
-		key = expr.MetaKeyIIF
-	}
-	return exprs{nft.Meta(key), nft.Compare(op, nft.Native32(0)...)}
 }
 
 // "limit rate N/second burst M packets"

@@ -135,7 +135,7 @@ func History(size int, timeout time.Duration) []*nft.Set {
 		addresses := []nft.Type{source, destination}
 		if f.version == 6 {
 			addresses = []nft.Type{nft.TypeOfIP6Source, nft.TypeOfIP6Destination}
-			source, destination = nft.TypeOfBytes(expr.PayloadBaseNetworkHeader, f.source, 4), nft.TypeOfBytes(expr.PayloadBaseNetworkHeader, f.destination, 4)
+			source, destination = nft.TypeOfBytes(expr.PayloadBaseNetworkHeader, nft.Address(f.proto, sender).Offset, 4), nft.TypeOfBytes(expr.PayloadBaseNetworkHeader, nft.Address(f.proto, receiver).Offset, 4)
 			keyed = " (addresses hashed)"
 		}
 		direction := nft.Concat(source, nft.TypeOfSourcePort, destination, nft.TypeOfDestinationPort)
@@ -162,7 +162,7 @@ func markQueued() (rules []nft.Rule) {
 	for _, f := range families {
 		rules = append(rules,
 			nft.Rule{
-				Exprs:   slices.Concat(f.isTCP(), f.connection(sender), update(queued+f.suffix), f.connection(receiver), update(queued+f.suffix)),
+				Exprs:   slices.Concat(f.isTCP(), nft.ConnectionKey(f.proto, sender), update(queued+f.suffix), nft.ConnectionKey(f.proto, receiver), update(queued+f.suffix)),
 				Comment: "the rest of this connection's handshake is the daemon's too",
 			},
 			nft.Rule{Exprs: slices.Concat(nft.IsFamily(f.proto), f.ipOptions(expr.CmpOpNeq), isTCP(), f.halfConnection(sender), update(rerouted+f.suffix))},
@@ -173,7 +173,7 @@ func markQueued() (rules []nft.Rule) {
 
 // numberedSegment loads a key of repeatedAnswers.
 func (f *family) numberedSegment() exprs {
-	return concat(unix.NFT_REG32_00, f.addressOf(sender), f.addressOf(receiver), portsAndNumbers.load())
+	return nft.Join(unix.NFT_REG32_00, nft.Address(f.proto, sender), nft.Address(f.proto, receiver), portsAndNumbers.load())
 }
 
 // A historyMap is one of the history's maps, in one family. Its methods need the key to be loaded.

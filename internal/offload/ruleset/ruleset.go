@@ -216,7 +216,7 @@ func (r *Ruleset) isBare(f *family) exprs {
 	if f.version == 4 { // no fragment
 		w = append(w, network(6, 2), nft.And(0x3f, 0xff), nft.Compare(expr.CmpOpEq, 0, 0))
 	}
-	w = slices.Concat(w, f.connection(sender), notIn(queued+f.suffix))
+	w = slices.Concat(w, nft.ConnectionKey(f.proto, sender), notIn(queued+f.suffix))
 	if r.Watched != nil {
 		w = append(w, notIn(r.Watched[f.version/6])...)
 	}
@@ -228,17 +228,17 @@ func (b *builder) gate(f *family) {
 	const syn, synAck = byte(segment.SYN), byte(segment.SYN | segment.ACK)
 	c, is := b.chain("ipv"+f.suffix), nft.IsFamily(f.proto)
 	if f.version == 6 {
-		for _, e := range []end{sender, receiver} {
-			c.add("", is, exprs{network(f.addressOf(e).Offset, 12), nft.Compare(expr.CmpOpEq, program.MappedAddresses().First.AsSlice()[:12]...)}, toQueue())
+		for _, e := range []nft.End{sender, receiver} {
+			c.add("", is, exprs{network(nft.Address(f.proto, e).Offset, 12), nft.Compare(expr.CmpOpEq, program.MappedAddresses().First.AsSlice()[:12]...)}, toQueue())
 		}
 	}
 	switch {
 	case b.program.Bridges == program.AllBridges:
-		c.add("the policy reads bridge_port", isBridge(sender), toQueue())
-		c.add("the policy reads bridge_port", isBridge(receiver), toQueue())
+		c.add("the policy reads bridge_port", nft.OnBridge(sender, expr.CmpOpEq), toQueue())
+		c.add("the policy reads bridge_port", nft.OnBridge(receiver, expr.CmpOpEq), toQueue())
 	case b.program.Bridges == program.Bridged && b.Forward:
-		c.add("it may be bridged, and have no route", isBridge(sender), isBridge(receiver), toQueue())
-		c.add("it may be bridged, and have no route", isBridge(sender), noInterface(receiver, expr.CmpOpEq), toQueue())
+		c.add("it may be bridged, and have no route", nft.OnBridge(sender, expr.CmpOpEq), nft.OnBridge(receiver, expr.CmpOpEq), toQueue())
+		c.add("it may be bridged, and have no route", nft.OnBridge(sender, expr.CmpOpEq), nft.Interface(receiver, expr.CmpOpEq, 0), toQueue())
 	}
 
 	length, headers := network(2, 2), uint32(segment.IPv4HeaderLen+segment.HeaderLen)

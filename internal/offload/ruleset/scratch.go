@@ -31,7 +31,7 @@ var (
 	seqHigh, seqLow = field{offSequence, 2}, field{offSequence + 2, 2}
 	ack, ackLow     = field{offAck, 4}, field{offAck + 2, 2}
 	seqAndAck       = field{offSequence, 8}
-	portsAndNumbers = field{offSourcePort, 12}
+	portsAndNumbers = field{offPorts, 12}
 
 	// Copying firstSix to lastSix moves the sequence number up by two bytes.
 	firstSix, lastSix = field{offSequence, 6}, field{offSequence + 2, 6}

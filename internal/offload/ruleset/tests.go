@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/google/nftables/expr"
-	"golang.org/x/sys/unix"
 
 	"aggfw/internal/netfilter/nft"
 	"aggfw/internal/offload/program"
@@ -177,11 +176,11 @@ func (c *chain) conditions(k testKey, values []program.Range) (alternatives []co
 	case program.ClientNetwork, program.ServerNetwork:
 		sets, ok := c.b.addressSets(f, field, each(values))
 		for _, set := range sets {
-			alternatives = append(alternatives, fixed(nft.IsFamily(f.proto), exprs{f.addressOf(e)}, in(set)))
+			alternatives = append(alternatives, fixed(nft.IsFamily(f.proto), exprs{nft.Address(f.proto, e)}, in(set)))
 		}
 		return alternatives, ok
 	case program.ClientPort, program.ServerPort:
-		return number(2, isTCP(), exprs{portOf(e)})
+		return number(2, isTCP(), exprs{nft.Port(e)})
 	case program.Window:
 		return number(2, isTCP(), exprs{transport(offWindow, 2)})
 	case program.TTL:
@@ -199,22 +198,18 @@ func (c *chain) conditions(k testKey, values []program.Range) (alternatives []co
 }
 
 // is tests for one value of a field that has few.
-func (b *builder) is(f *family, field program.Field, e end, v uint32) exprs {
+func (b *builder) is(f *family, field program.Field, e nft.End, v uint32) exprs {
 	switch field {
 	case program.Hook:
 		switch v {
 		case program.Input:
-			return noInterface(receiver, expr.CmpOpEq)
+			return nft.Interface(receiver, expr.CmpOpEq, 0)
 		case program.Output:
-			return noInterface(sender, expr.CmpOpEq)
+			return nft.Interface(sender, expr.CmpOpEq, 0)
 		}
-		return append(noInterface(sender, expr.CmpOpNeq), noInterface(receiver, expr.CmpOpNeq)...)
+		return append(nft.Interface(sender, expr.CmpOpNeq, 0), nft.Interface(receiver, expr.CmpOpNeq, 0)...)
 	case program.ClientIface, program.ServerIface:
-		name, key := make([]byte, unix.IFNAMSIZ), expr.MetaKeyOIFNAME
-		if copy(name, b.program.Ifaces[v]); e == sender {
-			key = expr.MetaKeyIIFNAME
-		}
-		return exprs{nft.Meta(key), nft.Compare(expr.CmpOpEq, name...)}
+		return nft.InterfaceName(e, b.program.Ifaces[v])
 	case program.DontFragment:
 		return append(nft.IsFamily(f.proto), network(6, 2), nft.And(0x40, 0), nft.Compare(expr.CmpOpEq, be16(v<<14)...))
 	case program.ECN:

@@ -13,7 +13,7 @@ import (
 // lookup_* and record_*, so what only a repeated segment needs is in chains of its own.
 
 // key starts a rule with the history's key for the direction from one end to the other.
-func (b *builder) key(f *family, from end) exprs {
+func (b *builder) key(f *family, from nft.End) exprs {
 	return append(nft.IsFamily(f.proto), f.historyKey(from, b.Seed)...)
 }
 
@@ -40,7 +40,7 @@ func (b *builder) knownSYN(f *family) {
 	// The entry's number and sequence number go into lastSix, while the urgent pointer keeps seqLow.
 	var sameSeq exprs
 	for i, own := range []uint32{seqHigh.offset, seqHigh.offset + 1, urgent.offset, urgent.offset + 1} {
-		sameSeq = slices.Concat(sameSeq, concat(unix.NFT_REG32_00, transport(own, 1), transport(offAck+uint32(i), 1)), in(equalBytes))
+		sameSeq = slices.Concat(sameSeq, nft.Join(unix.NFT_REG32_00, transport(own, 1), transport(offAck+uint32(i), 1)), in(equalBytes))
 	}
 	restore := append(seqLow.copy(urgent), ack.set(0)...)
 	c.add("", urgent.copy(seqLow))
