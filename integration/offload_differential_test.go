@@ -27,6 +27,7 @@ func TestTheWireCannotTellOffloadFromTheQueue(t *testing.T) {
 	rounds, _ := strconv.Atoi(cmp.Or(os.Getenv("AGGFW_ROUNDS"), "5"))
 	r := rand.New(rand.NewPCG(seed, 0))
 	policy := randomPolicy(r)
+	policy.Config = twinConfigs[seed%uint64(len(twinConfigs))]
 	twins := []*twin{newTwin(t, policy, true), newTwin(t, policy, false)}
 
 	sent := 0
@@ -72,6 +73,12 @@ func TestTheWireCannotTellOffloadFromTheQueue(t *testing.T) {
 	}
 }
 
+// twinConfigs are settings that make the engine's memory of a handshake matter in other ways.
+// The seed picks one.
+var twinConfigs = []string{
+	"inspect_kinds: [5, 30, 253]\n", "", "anomalies: {no_syn_seen: drop}\n", "anomalies: {unoffered: drop}\nconntrack: false\n",
+}
+
 // A twin is one of two gateways that are given the same.
 type twin struct {
 	*gateway
@@ -98,7 +105,7 @@ func newTwin(t *testing.T, s setup, offload bool) *twin {
 		}
 	}
 	// Nothing may depend on how long the test takes.
-	s.Config = fmt.Sprintf("offload: %v\nresets_per_second: 100000\nstate: {handshake_timeout: 1h}\npolicy: {watch: false, timeout: 30s}\nlog: {level: error}\n", offload)
+	s.Config += fmt.Sprintf("offload: %v\nresets_per_second: 100000\nstate: {handshake_timeout: 1h}\npolicy: {watch: false, timeout: 30s}\nlog: {level: error}\n", offload)
 	return &twin{startGateway(t, n.Gateway, s), n}
 }
 
