@@ -12,7 +12,10 @@ import (
 type End bool
 
 // The ends.
-const Sender, Receiver End = true, false
+const (
+	Sender   End = true
+	Receiver End = false
+)
 
 // Address is "ip saddr" or "ip daddr", or the same for ip6.
 func Address(family byte, e End) *expr.Payload {
