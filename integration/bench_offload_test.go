@@ -16,6 +16,8 @@ import (
 	"testing"
 	"time"
 
+	rtnetlink "github.com/vishvananda/netlink"
+
 	"aggfw/internal/testbed/testenv"
 )
 
@@ -55,18 +57,24 @@ func benchByHand(t *testing.T, prefixes int) *benchPath {
 	return p
 }
 
-// benchIptables is benchByHand for iptables. Where the kernel lacks TCPOPTSTRIP or TCPMSS, it
-// says so and returns nil.
+// benchIptables is benchByHand for iptables. Where the kernel lacks ipset, TCPOPTSTRIP or
+// TCPMSS, it says so and returns nil.
 func benchIptables(t *testing.T, prefixes int) *benchPath {
 	p := newBenchPath(t, fmt.Sprint("iptables, ", prefixes), benchOutcome{clamped: true}, "")
+	if err := p.Gateway.Netlink.IpsetCreate("guests", "hash:net", rtnetlink.IpsetCreateOptions{MaxElements: uint32(prefixes)}); err != nil {
+		fmt.Println("  no row for iptables: ipset:", err)
+		return nil
+	}
+	for _, text := range benchPrefixes(prefixes) {
+		prefix := netip.MustParsePrefix(text)
+		check(t, p.Gateway.Netlink.IpsetAdd("guests", &rtnetlink.IPSetEntry{IP: prefix.Addr().AsSlice(), CIDR: uint8(prefix.Bits())}))
+	}
 	rules := []string{
 		"-N handshake", "-A FORWARD -p tcp --tcp-flags SYN SYN -j handshake",
 		"-A handshake -p tcp -j TCPOPTSTRIP --strip-options sack-permitted",
 		"-A handshake -p tcp --tcp-flags SYN,ACK SYN --dport 8080:8095 -j TCPMSS --set-mss 1400",
 		"-A handshake -p tcp --tcp-flags SYN,ACK SYN,ACK --sport 8080:8095 -j TCPMSS --set-mss 1400",
-	}
-	for _, prefix := range benchPrefixes(prefixes) {
-		rules = append(rules, "-A handshake -p tcp -s "+prefix+" -j TCPOPTSTRIP --strip-options timestamp")
+		"-A handshake -p tcp -m set --match-set guests src -j TCPOPTSTRIP --strip-options timestamp",
 	}
 	for _, rule := range rules {
 		cmd := exec.Command(testenv.Tool(t, "iptables"), append([]string{"-t", "mangle"}, strings.Fields(rule)...)...)
@@ -91,8 +99,10 @@ func TestBenchOffload(t *testing.T) {
 		newBenchPath(t, "one nftables rule", benchOutcome{timestamps: true}, "tcp flags syn reset tcp option sack-perm"),
 		fewPath, manyPath, benchC(t), benchByHand(t, 10), benchByHand(t, 100_000),
 	}
-	if p := benchIptables(t, 10); p != nil {
-		paths = append(paths, p)
+	for _, prefixes := range []int{10, 100_000} {
+		if p := benchIptables(t, prefixes); p != nil {
+			paths = append(paths, p)
+		}
 	}
 	for _, p := range paths {
 		p.addClients()

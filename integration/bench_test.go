@@ -7,6 +7,7 @@ package integration
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -21,6 +22,7 @@ import (
 	"aggfw/internal/daemon/admin"
 	"aggfw/internal/testbed/lab"
 	"aggfw/internal/testbed/testenv"
+	"aggfw/queue"
 )
 
 const (
@@ -97,6 +99,26 @@ func benchC(t *testing.T) *benchPath {
 	return p
 }
 
+type acceptAll struct{}
+
+func (acceptAll) Handle(*queue.Packet) queue.Verdict { return queue.Verdict{} }
+
+// benchLoop returns a path with aggfw's rules and workers, and no engine. No tuning of the
+// engine can do better.
+func benchLoop(t *testing.T) *benchPath {
+	p := newBenchPath(t, "loop, accept all", benchOutcome{sack: true, timestamps: true}, "")
+	cfg := queue.Config{Forward: true, FailClosed: true, First: 42600, Workers: 2, Length: 4096, Priority: 23, InspectKinds: []uint8{253, 254}}
+	var q *queue.Queue
+	check(t, p.Gateway.Do(func() (err error) {
+		q, err = queue.Open(cfg, []queue.Handler{acceptAll{}, acceptAll{}})
+		return err
+	}))
+	ended := make(chan error, 1)
+	go func() { ended <- q.Run(t.Context()) }()
+	t.Cleanup(func() { check(t, errors.Join(<-ended, q.Close())) })
+	return p
+}
+
 // interleave runs each measure once in every round, starting one further on each
 // time, and returns each one's results. A first round warms up.
 func interleave[T any](rounds int, measures ...func() T) [][]T {
@@ -145,6 +167,7 @@ func TestBenchConnections(t *testing.T) {
 		newBenchPath(t, "nftables reset", benchOutcome{timestamps: true}, "tcp flags syn reset tcp option sack-perm"),
 		benchC(t),
 		gatewayPath,
+		benchLoop(t),
 	}
 	for _, p := range paths {
 		p.addClients()
