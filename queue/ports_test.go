@@ -6,6 +6,9 @@ import (
 	"slices"
 	"testing"
 
+	rtnetlink "github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
 	"aggfw/internal/testbed/lab"
 	"aggfw/internal/testbed/testenv"
 )
@@ -24,10 +27,14 @@ func newBridgedRig(t *testing.T) *rig {
 		{"ip", "link", "add", "br0", "up", "type", "bridge", "nf_call_iptables", "1", "nf_call_ip6tables", "1"},
 		{"ip", "link", "set", "lan", "master", "br0"},
 		{"ip", "link", "set", "wan", "master", "br0"},
-		{"bridge", "fdb", "replace", link.Attrs().HardwareAddr.String(), "dev", "wan", "master", "static"},
 	} {
 		check(t, r.gateway.Do(exec.Command(testenv.Tool(t, command[0]), command[1:]...).Run))
 	}
+	port, err := r.gateway.Netlink.LinkByName("wan")
+	check(t, err)
+	check(t, r.gateway.Netlink.NeighSet(&rtnetlink.Neigh{
+		LinkIndex: port.Attrs().Index, Family: unix.AF_BRIDGE, Flags: unix.NTF_MASTER, State: unix.NUD_NOARP, HardwareAddr: link.Attrs().HardwareAddr,
+	}))
 	return r
 }
 
