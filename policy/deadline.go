@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -45,3 +46,10 @@ func (d *deadline) stop() {
 		d.timer.Stop()
 	}
 }
+
+// A timeoutError keeps the text of its cause, and is a context.DeadlineExceeded too.
+type timeoutError struct{ cause error }
+
+func (e timeoutError) Error() string { return e.cause.Error() }
+
+func (e timeoutError) Unwrap() []error { return []error{e.cause, context.DeadlineExceeded} }

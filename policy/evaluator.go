@@ -119,7 +119,7 @@ func (e *Evaluator) runDefinition(run *evaluation, d *definition, to *Decision) 
 		return fired, err
 	case topdown.IsCancel(err):
 		e.deadline.recordTimeout(d, e.timeout)
-		return false, e.policy.explain(d, failure, fmt.Sprintf("timed out after %v (policy.timeout)", e.timeout))
+		return false, timeoutError{e.policy.explain(d, failure, fmt.Sprintf("timed out after %v (policy.timeout)", e.timeout))}
 	}
 	return false, e.policy.explain(d, failure, failure.Message)
 }

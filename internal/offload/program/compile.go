@@ -130,6 +130,10 @@ func (c *compiler) compile() *Program {
 	if c.options.Explain {
 		c.program.Rules = c.placementLog.placements(c.program)
 	}
+	// Unlike its other failures, this one may be the machine's fault, and so gets a warning.
+	if err := c.prober.timeout; err != nil && c.program.Exceeded == "" {
+		c.program.Exceeded = err.Error()
+	}
 	return c.program
 }
 

@@ -66,6 +66,9 @@ func TestHandshakesOnWhichThePolicyTimesOutAreQueued(t *testing.T) {
 	p := Compile(t.Context(), load(t, `strip contains "slow" if { input.option.name == "mptcp"; input.phase == "syn"; `+busyFor(5000)+" }", ""), o)
 	expectQueued(t, p, 80, linux+"1e040101")
 	expectEffect(t, p, 80, linux, Effect{})
+	if !strings.Contains(p.Exceeded, "timed out after 1ms (policy.timeout)") {
+		t.Errorf("the bound is %q", p.Exceeded)
+	}
 }
 
 func TestCompileEndsSoonAfterItsContext(t *testing.T) {

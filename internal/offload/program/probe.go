@@ -2,7 +2,9 @@ package program
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
+	"errors"
 	"slices"
 	"time"
 
@@ -21,6 +23,8 @@ type prober struct {
 	packet engine.Packet
 	// work is the cost so far, in units of one segment with cached decisions.
 	work int
+	// timeout is the policy's error for the first segment on which it ran out of time.
+	timeout error
 }
 
 const (
@@ -48,6 +52,9 @@ func (p *prober) judgeNext(phase tcpopt.Phase, at *point) *engine.Result {
 	p.packet.Time = p.now
 	r := p.engine.Judge(&p.packet)
 	p.work += 1 + evaluationWork*r.Evaluated
+	if p.timeout == nil && errors.Is(r.Err, context.DeadlineExceeded) {
+		p.timeout = r.Err
+	}
 	return r
 }
 
