@@ -274,10 +274,16 @@ func (g *gateway) waitReady() {
 // restart starts the same command line again, after stop or kill.
 func (g *gateway) restart() {
 	g.tb.Helper()
+	g.relaunch()
+	g.waitReady()
+}
+
+// relaunch is restart for a gateway that may never become ready.
+func (g *gateway) relaunch() {
+	g.tb.Helper()
 	cmd := aggfwCommand(g.Cmd.Args[1:]...)
 	cmd.Env = g.Cmd.Env
 	g.process, g.counted = startProcess(g.tb, g.Host, cmd), nil
-	g.waitReady()
 }
 
 // aggfw runs a command such as "status" against the gateway's socket.

@@ -3,12 +3,14 @@ package integration
 import (
 	"fmt"
 	"net/netip"
+	"os/exec"
 	"strings"
 	"testing"
 
 	rtnetlink "github.com/vishvananda/netlink"
 
 	"aggfw/internal/testbed/lab"
+	"aggfw/internal/testbed/testenv"
 )
 
 // nestedClamps returns rules that clamp the MSS to 1400, and by 10 more for each of the
@@ -73,11 +75,53 @@ func TestOffloadPastABoundWarnsAndQueuesOnlyTheRest(t *testing.T) {
 		expectHandshake(443, 1024, 0, 1340, 2)
 		expectHandshake(443, 1024, ece, 1330, 2)
 
+		// A busy machine can put a policy past a bound, so a reload tries again, and tells how it went.
+		if o := g.aggfw("reload"); o.Code != 0 || !strings.Contains(o.Stdout+o.Stderr, bound) {
+			t.Errorf("reload gave %+v", o)
+		}
+		g.waitLines(&g.Stderr, 2, offloadCompiling)
+
 		g.replacePolicy(setup{Option: nestedClamps(conditions[:len(conditions)-1]...)})
+		g.replacePolicy(setup{})
+		if g.waitLines(&g.Stderr, 2, "policy unchanged"); len(g.Stderr.lines(offloadCompiling)) != 3 {
+			t.Error("a policy that the kernel has whole was compiled again")
+		}
 		expectIncomplete("0")
 		expectHandshake(443, 1024, ece, 1340, 0)
 		if o := g.status().Offload; o.Warning != "" || o.Mismatches != 0 {
 			t.Errorf("at the bound the kernel has %+v", o)
 		}
 	})
+}
+
+// Linux before 5.18 cannot strip. AGGFW_VM_KERNEL can name one.
+func TestOffloadTakesAllThatTheKernelCanDo(t *testing.T) {
+	t.Parallel()
+	const stripsOnPort = `strip contains "no SACK" if { input.option.name == "sack_permitted"; input.server.port == 25 }`
+	n, g := guarded(t, setup{Option: stripsOnPort + "\n" + opsClamp(1400), Segment: offloadDropsPort, Config: offloadOn})
+	trial := exec.Command(testenv.Tool(t, "nft"), "--check", "add table inet t; add chain inet t c; add rule inet t c reset tcp option sack-perm")
+	canStrip := startProcess(t, n.Client, trial).wait().Code == 0
+	t.Log("the kernel can strip:", canStrip)
+
+	for _, mss := range []int{1400, 1300} {
+		g.replacePolicy(setup{Option: stripsOnPort + "\n" + opsClamp(mss)})
+		if o := g.status().Offload; o.Rules == 0 || canStrip && o.Warning != "" || !canStrip && !strings.Contains(o.Warning, "Linux 5.18") {
+			t.Fatalf("the kernel has %+v", o)
+		}
+		clamped := strings.Replace(hexLinux, hexMSS, hexMSSOf(mss), 1)
+		for _, f := range []lab.Family{lab.IPv4, lab.IPv6} {
+			before := g.queued()
+			client, server := n.scriptTo(f, 80)
+			client.relay(syn(hexLinux), syn(clamped))
+			server.relay(synAck(hexLinux), synAck(clamped))
+			client, _ = n.scriptTo(f, 23)
+			if client.lose(syn(hexLinux)); g.queued() != before {
+				t.Error("a clamp or a drop was left to the queue")
+			}
+			client, _ = n.scriptTo(f, 25)
+			if client.relay(syn(hexLinux), syn(strings.Replace(clamped, hexSACK, blank(hexSACK), 1))); (g.queued() == before) != canStrip {
+				t.Errorf("%d segments were queued for a strip", g.queued()-before)
+			}
+		}
+	}
 }

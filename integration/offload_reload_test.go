@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+	"syscall"
 	"testing"
 
 	"aggfw/internal/daemon/admin"
@@ -133,4 +134,20 @@ func TestOffloadReloadsUnderTrafficInOneStep(t *testing.T) {
 		t.Errorf("%d reloads, and %d restores of the table", s.Policy.Reloads, s.TableRestores)
 	}
 	t.Logf("%d SYNs crossed", stream.ordinary+stream.unusual)
+}
+
+func TestOffloadKeepsItsRulesWhenStoppedWhileCompiling(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: daemonRule, Config: offloadOn})
+	setup{Option: `strip contains "slow" if { ` + offloadSlow + " }"}.writePolicy(t, g.PolicyDir)
+	g.signal(syscall.SIGHUP)
+	g.waitLines(&g.Stderr, 2, offloadCompiling)
+	g.stop()
+	g.waitLog("reload failed", "the gateway is stopping")
+	n.expectJudged()
+
+	g.relaunch()
+	g.waitLog(offloadCompiling)
+	g.stop()
+	n.expectJudged()
 }

@@ -21,6 +21,10 @@ const (
 	offloadOn        = "offload: true\npolicy: {watch: false}\n"
 	offloadNoStamps  = `strip contains "no timestamps" if { input.option.name == "timestamps"; input.phase == "syn" }`
 	offloadDropsPort = `drop contains "no telnet" if input.server.port == 23`
+	// offloadCompiling is in the log when a compilation begins.
+	offloadCompiling = "compiling the policy for the kernel"
+	// offloadSlow is a condition that runs into any timeout.
+	offloadSlow = "some i in numbers.range(1, 9999); some j in numbers.range(1, 9999); i * j == 0"
 )
 
 var hexLinuxNoStamps = hexMSS + hexSACK + blank(hexTimestamps) + "01" + hexScale

@@ -55,6 +55,15 @@ func TestPackagingUnitUnderSystemd(t *testing.T) {
 		t.Errorf("MSS %d from process %s, after a reload of %s", mss, c.property("MainPID"), pid)
 	}
 
+	t.Log("a reload and a start that compile for longer than the unit waits")
+	writeFile(t, c.dir+"/etc/systemd/system/aggfw.service.d/brief.conf", "[Service]\nTimeoutStartSec=2\n")
+	c.sh("systemctl daemon-reload")
+	c.writeRule(daemonRule + "\n" + `strip contains "slow" if { input.tcp.layout == "mss"; input.phase == "syn"; ` + offloadSlow + " }")
+	c.sh("systemctl reload aggfw && systemctl restart aggfw && aggfw status", "INCOMPLETE", "policy.timeout")
+	c.writeRule(daemonRule)
+	c.sh("rm /etc/systemd/system/aggfw.service.d/brief.conf; systemctl daemon-reload; systemctl reload aggfw")
+	pid = c.property("MainPID")
+
 	t.Log("the watchdog")
 	c.sh("kill -STOP " + pid)
 	c.waitRestart(pid)

@@ -67,7 +67,7 @@ across a restart. "aggfw cleanup" removes it.`,
 			opts.Config = cfg
 			g, err := gateway.Open(cmd.Context(), opts)
 			if errors.Is(err, context.Canceled) {
-				return nil // stopped while it waited for a bundle
+				return nil // stopped before it had changed anything
 			} else if err != nil {
 				return err
 			}

@@ -1,7 +1,6 @@
 package offload
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -19,6 +18,8 @@ import (
 
 // maxLoaded is the number of policies that an engine keeps.
 const maxLoaded = 8
+
+var errStopping = errors.New("the gateway is stopping")
 
 // Attach is for package queue, as are Entry, Install and Refused.
 func (k *Kernel) Attach(t extension.Table) error {
@@ -69,7 +70,7 @@ func (k *Kernel) Refused(cause error) bool {
 		return !k.bare.Swap(true)
 	}
 	k.loads = 0 // nothing is loaded yet
-	k.settleForLess(context.Background(), first, cause)
+	k.settleForLess(first, cause)
 	if k.staged = nil; first.rules != nil {
 		k.staged = []*ruleset.Ruleset{first.rules}
 	}
@@ -111,45 +112,51 @@ func (k *Kernel) build(l *loaded) {
 	switch {
 	case l.rules.Exceeded != "":
 		l.warning = "the policy is past the bound: " + l.rules.Exceeded
-	case k.cannotStrip:
+	case l.withoutStrips:
 		l.warning = `this kernel lacks "reset tcp option", which came with Linux 5.18`
 	}
 }
 
 // settleForLess gives up the strips of rules that the kernel refused, or else all of them.
-func (k *Kernel) settleForLess(ctx context.Context, l *loaded, cause error) {
+func (k *Kernel) settleForLess(l *loaded, cause error) {
 	strips := func(leaf *program.Leaf) bool { return leaf.Strips() }
-	if !k.cannotStrip && !k.cfg.Engine.DryRun && slices.ContainsFunc(l.program.Leaves, strips) {
-		k.cannotStrip = true
-		l.program = k.compile(ctx, l.program.Policy)
+	if errors.Is(cause, unix.EOPNOTSUPP) && !k.cfg.Engine.DryRun && slices.ContainsFunc(l.program.Leaves, strips) {
+		l.withoutStrips = true
+		k.compile(k.loading, l, l.program.Policy)
 		k.build(l)
 		return
 	}
-	k.cannotStrip = false // that was not the cause
 	l.rules, l.warning = nil, fmt.Sprintf("the kernel refused the rules (%v): see docs/offload.md for what it needs", cause)
 }
 
 // SetPolicy puts a policy in force for new connections, in the kernel and in the pool
-// at once. Calls must not overlap.
+// at once. Calls must not overlap. It fails only after StopLoading, and has then changed nothing.
 //
 // The new rules are first loaded beside the old ones, which may take seconds, and then
 // one short transaction leads to them.
-func (k *Kernel) SetPolicy(p *policy.Policy) {
-	ctx, previous := context.Background(), k.current()
+func (k *Kernel) SetPolicy(p *policy.Policy) error {
+	previous := k.current()
 	next := &loaded{generation: k.pool.NewGeneration(p), warning: previous.warning}
 	if k.bare.Load() {
 		k.take(next)
-		return
+		return nil
 	}
-	next.program, next.warning = k.compile(ctx, p), ""
+	next.warning = ""
+	k.compile(k.loading, next, p)
 	for k.build(next); next.rules != nil; {
+		if k.loading.Err() != nil { // the program may have been cut short
+			return errStopping
+		}
 		changes := k.changes()
 		k.add(changes, next.rules)
 		err := k.commit(changes, func() { k.stage(next.rules, true) })
 		if err == nil {
 			break
 		}
-		k.settleForLess(ctx, next, err)
+		k.settleForLess(next, err)
+	}
+	if next.rules == nil && k.loading.Err() != nil { // no fault of the kernel: the table is closed
+		return errStopping
 	}
 
 	if previous.rules != nil {
@@ -171,6 +178,7 @@ func (k *Kernel) SetPolicy(p *policy.Policy) {
 
 	k.remove(previous.rules)
 	k.Announce()
+	return nil
 }
 
 // AwaitReload returns when the kernel and the pool have the same policy. A worker that
@@ -183,17 +191,19 @@ func (k *Kernel) AwaitReload() {
 
 // commit tries again after a failure, which may be another program's change of the
 // table that the guard is about to undo.
-func (k *Kernel) commit(changes *nft.Changes, done func()) (err error) {
-	const attempts, pause = 3, 150 * time.Millisecond
-	for attempt := range attempts {
-		if attempt > 0 {
-			time.Sleep(pause)
+func (k *Kernel) commit(changes *nft.Changes, done func()) error {
+	const attempts, attemptsWhileMissing, pause = 3, 20, 150 * time.Millisecond
+	for attempt := 1; ; attempt++ {
+		err := errors.Join(changes.Err, k.table.Commit(changes.Messages, done))
+		if err == nil || attempt >= attemptsWhileMissing || attempt >= attempts && !errors.Is(err, unix.ENOENT) {
+			return err
 		}
-		if err = errors.Join(changes.Err, k.table.Commit(changes.Messages, done)); err == nil {
-			break
+		select {
+		case <-k.loading.Done():
+			return err
+		case <-time.After(pause):
 		}
 	}
-	return err
 }
 
 // swap returns the changes that put loaded rules in force.

@@ -39,8 +39,13 @@ type Config struct {
 	Forward, Input, Output bool
 }
 
-// compileTimeout bounds the wait for a policy whose every evaluation is slow.
-const compileTimeout = 30 * time.Second
+const (
+	// compileTimeout bounds the wait for a policy whose every evaluation is slow.
+	compileTimeout = 30 * time.Second
+	// MaxLoadTime is ample to put a policy in force. It is compiled twice for a kernel that
+	// cannot strip, and then loaded.
+	MaxLoadTime = 3 * compileTimeout
+)
 
 // Plan returns what a gateway on this host would load for a policy, and where each of
 // its rules would run.
@@ -90,9 +95,12 @@ type Kernel struct {
 	seed  uint32
 
 	// These belong to whoever loads, which is one at a time.
-	loads       int
-	numbers     numbers
-	cannotStrip bool
+	loads   int
+	numbers numbers
+
+	// loading ends when the gateway stops.
+	loading     context.Context //nolint:containedctx // a reload outlives the request for it
+	stopLoading context.CancelFunc
 
 	// loaded has what is in force last, after what recent handshakes may have begun under.
 	loaded atomic.Pointer[[]*loaded]
@@ -115,13 +123,16 @@ type loaded struct {
 	program    *program.Program
 	// rules is nil if the kernel refused them.
 	rules *ruleset.Ruleset
+	// withoutStrips says that they were left to the queue, since the kernel refused the rules with them.
+	withoutStrips bool
 	// warning says what keeps a part of the policy out, if anything does.
 	warning string
 	retired time.Time
 }
 
 // Open compiles the policy of a pool, and opens sockets in the caller's network
-// namespace. The rules are loaded with the table that the Kernel extends.
+// namespace. The rules are loaded with the table that the Kernel extends. If ctx ends first,
+// Open fails, so that a part of the policy never replaces an earlier gateway's rules.
 func Open(ctx context.Context, cfg Config, pool *engine.Pool, log *slog.Logger) (_ *Kernel, err error) {
 	k := &Kernel{cfg: cfg, log: log, pool: pool, seed: rand.Uint32() | 1}
 	if k.host, err = rtnetlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
@@ -130,9 +141,17 @@ func Open(ctx context.Context, cfg Config, pool *engine.Pool, log *slog.Logger) 
 	if k.counts.socket, err = k.dial(); err != nil {
 		return nil, errors.Join(err, k.Close())
 	}
-	k.loaded.Store(&[]*loaded{{generation: pool.Generation(), program: k.compile(ctx, pool.Policy())}})
+	first := &loaded{generation: pool.Generation()}
+	if k.compile(ctx, first, pool.Policy()); ctx.Err() != nil {
+		return nil, errors.Join(ctx.Err(), k.Close())
+	}
+	k.loaded.Store(&[]*loaded{first})
+	k.loading, k.stopLoading = context.WithCancel(context.WithoutCancel(ctx))
 	return k, nil
 }
+
+// StopLoading has SetPolicy give up a policy that it is compiling, and any later one.
+func (k *Kernel) StopLoading() { k.stopLoading() }
 
 // Close leaves the rules in the kernel.
 func (k *Kernel) Close() (err error) {
@@ -143,10 +162,12 @@ func (k *Kernel) Close() (err error) {
 	return err
 }
 
-func (k *Kernel) compile(ctx context.Context, p *policy.Policy) *program.Program {
+// compile sets the program of l.
+func (k *Kernel) compile(ctx context.Context, l *loaded, p *policy.Policy) {
+	k.log.Info("compiling the policy for the kernel", "revision", p.Revision())
 	o := k.cfg.options(k.host)
-	o.CannotStrip = k.cannotStrip
-	return compile(ctx, p, o)
+	o.CannotStrip = l.withoutStrips
+	l.program = compile(ctx, p, o)
 }
 
 func (k *Kernel) current() *loaded {
@@ -182,6 +203,9 @@ type Status struct {
 	// with the engine's judgement, and Mismatches those for which the two differed.
 	Copied, Audited, Mismatches uint64
 }
+
+// Warning is Status().Warning, without a question to the kernel.
+func (k *Kernel) Warning() string { return k.current().warning }
 
 // Status reads the kernel's counters.
 func (k *Kernel) Status() Status {

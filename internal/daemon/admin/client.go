@@ -18,7 +18,7 @@ import (
 )
 
 // answerTimeout leaves room for a reload of the largest policy.
-const answerTimeout = time.Minute
+const answerTimeout = 2 * time.Minute
 
 // ErrNoGateway is in the error of a request to a socket that is absent or dead.
 var ErrNoGateway = errors.New("no gateway is listening")

@@ -96,7 +96,7 @@ type Gateway struct {
 
 // Open loads the policy, and steers the packets of the caller's network namespace
 // to the queues. They wait there for Run, which must follow.
-// It may wait for a bundle server, until ctx ends.
+// It may wait for a bundle server, or compile for the kernel, until ctx ends.
 func Open(ctx context.Context, opts Options) (*Gateway, error) {
 	g := &Gateway{opts: opts, started: time.Now()}
 	g.log, g.logOut = newLog(opts.Log, opts.Config.Log)
@@ -193,6 +193,7 @@ func (g *Gateway) Run(ctx context.Context) error {
 	background.Go(func() { g.monitor.serve(reporting, monitorHandler(g)) })
 	if g.kernel != nil {
 		g.kernel.Announce()
+		context.AfterFunc(ctx, g.kernel.StopLoading)
 		background.Go(func() { g.kernel.Run(reporting, g.copies) })
 	}
 	g.announceReady(control, monitor)

@@ -19,9 +19,9 @@ func OffloadConfig(cfg *config.Config) offload.Config {
 // openOffload compiles the first policy, if the config asks for that.
 func (g *Gateway) openOffload(ctx context.Context) (err error) {
 	if cfg := &g.opts.Config; cfg.Offload {
-		if g.kernel, err = offload.Open(ctx, OffloadConfig(cfg), g.pool, g.log); err == nil {
-			g.reloader.setPolicy = g.kernel.SetPolicy
-		}
+		askForTime(g.log, offload.MaxLoadTime)
+		g.kernel, err = offload.Open(ctx, OffloadConfig(cfg), g.pool, g.log)
+		g.reloader.kernel = g.kernel
 	}
 	return err
 }

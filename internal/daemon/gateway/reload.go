@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 
 	"aggfw/internal/daemon/admin"
 	"aggfw/internal/engine"
+	"aggfw/internal/offload"
 	"aggfw/internal/render/ladder"
 	"aggfw/policy"
 )
@@ -23,15 +25,14 @@ type reloader struct {
 	log    *slog.Logger
 	pool   *engine.Pool
 	queued policy.Queued
-	// setPolicy swaps one pointer in the pool, unless the kernel has rules to swap too.
-	setPolicy func(*policy.Policy)
+	kernel *offload.Kernel // nil without offload
 
 	mu     sync.Mutex
 	record admin.Policy
 }
 
 func newReloader(log *slog.Logger, pool *engine.Pool, queued policy.Queued, sources []string) *reloader {
-	r := &reloader{log: log, pool: pool, queued: queued, setPolicy: pool.SetPolicy, record: admin.Policy{Sources: append([]string{}, sources...)}}
+	r := &reloader{log: log, pool: pool, queued: queued, record: admin.Policy{Sources: append([]string{}, sources...)}}
 	r.recordLoaded(pool.Policy())
 	return r
 }
@@ -46,8 +47,9 @@ func (r *reloader) status() admin.Policy {
 // why it is not the newest.
 func (r *reloader) update(trigger string, latest *policy.Policy, problem error) admin.Reloaded {
 	changed := latest != r.pool.Policy()
-	if changed {
-		r.setPolicy(latest) // which may take seconds, so status must not wait for it
+	// This may take seconds, so status must not wait for it.
+	if err := r.putInForce(latest, changed, trigger); err != nil {
+		changed, problem = false, err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -76,9 +78,26 @@ func (r *reloader) update(trigger string, latest *policy.Policy, problem error) 
 	return r.result(previous)
 }
 
+// putInForce gives the pool a changed policy, and the kernel too. On request the kernel also
+// gets an unchanged one of which it has only a part, since a busy machine can be the cause.
+func (r *reloader) putInForce(p *policy.Policy, changed bool, trigger string) error {
+	switch {
+	case r.kernel != nil && (changed || trigger != triggerChange && r.kernel.Warning() != ""):
+		askForTime(r.log, offload.MaxLoadTime)
+		return r.kernel.SetPolicy(p)
+	case changed:
+		r.pool.SetPolicy(p)
+	}
+	return nil
+}
+
 func (r *reloader) result(previous string) admin.Reloaded {
 	record := &r.record
-	return admin.Reloaded{Revision: record.Revision, Previous: previous, Error: record.Error, Warnings: record.Warnings}
+	result := admin.Reloaded{Revision: record.Revision, Previous: previous, Error: record.Error, Warnings: slices.Clone(record.Warnings)}
+	if r.kernel != nil && r.kernel.Warning() != "" {
+		result.Warnings = append(result.Warnings, "offload is incomplete: "+r.kernel.Warning())
+	}
+	return result
 }
 
 func (r *reloader) recordLoaded(p *policy.Policy) {

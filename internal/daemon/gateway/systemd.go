@@ -17,6 +17,11 @@ func notify(log *slog.Logger, state string) {
 	}
 }
 
+// askForTime keeps systemd from ending a start or a reload that is still at work.
+func askForTime(log *slog.Logger, more time.Duration) {
+	notify(log, fmt.Sprint("EXTEND_TIMEOUT_USEC=", more.Microseconds()))
+}
+
 // reloadingState has the time stamp that Type=notify-reload needs.
 func reloadingState() string {
 	var now unix.Timespec
