@@ -129,6 +129,7 @@ func TestPrometheusAnswersEveryQueryAndRaisesEveryAlert(t *testing.T) {
 		client.send(syn(options))
 	}
 	n.settle()
+	gateways[0].replacePolicy(setup{Option: `strip contains "slow" if { input.tcp.layout == "mss"; input.phase == "syn"; input.server.port == 2; ` + offloadSlow + " }"})
 	setup{Option: "strip contains"}.writePolicy(t, gateways[0].PolicyDir)
 	setup{Option: opsClamp(1400)}.writePolicy(t, gateways[1].PolicyDir)
 	runOn(t, n.Gateways[0], testenv.Tool(t, "nft"), "flush ruleset")
@@ -161,6 +162,7 @@ func TestPrometheusAnswersEveryQueryAndRaisesEveryAlert(t *testing.T) {
 	raised("AggfwProblemFound", closed)
 	raised("AggfwTableRestored", open)
 	raised("AggfwOffloadMismatch", open)
+	raised("AggfwOffloadIncomplete", open)
 	raised("AggfwPoliciesDiffer", "")
 	gateways[1].kill()
 	p.await(`up{instance="` + closed + `"} == 0`)

@@ -64,6 +64,13 @@ groups:
           summary: "Something on {{ $labels.instance }} changed aggfw's nftables table"
           description: aggfw put it back, but segments passed unjudged meanwhile. Look for "flush ruleset".
 
+      - alert: AggfwOffloadIncomplete
+        expr: aggfw_offload_incomplete == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The kernel of {{ $labels.instance }} has only a part of its policy"
+          description: The rest is queued, and so is left to on_failure while aggfw is down. aggfw status has the cause.
+
       - alert: AggfwOffloadMismatch
         expr: increase(aggfw_offload_mismatches_total[1h]) > 0
         labels: {severity: critical}
