@@ -75,6 +75,7 @@ func compile(set *source.Set, paths []string) (*Policy, error) {
 	p.readsBridgePort = reads(p.analysis, field.BridgePorts, checker.CanFire)
 	p.judgesValues = reads(p.analysis, 1<<field.Value, checker.CanFire) || fires(p.analysis, rules.Rewrite, checker.CanFire)
 	p.builtins = search.Install(p.compiler, p.analysis.Searches)
+	p.analysis.Searches = analysis.Searches{} // it is as large as the data
 	p.segment, p.option = p.newQuestion(rules.Segment), p.newQuestion(rules.Option)
 	return p, nil
 }

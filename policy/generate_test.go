@@ -77,6 +77,8 @@ var grammar = map[string][]string{
 		"net.cidr_contains(data.prefixes[_], <IP>)",
 		"some $a in data.networks; some $b in $a.prefixes; net.cidr_contains($b, <IP>); <PORT> > $a.port",
 		"some $a in data.networks; <TEST>; lib.in_any($a.prefixes, <IP>); $a.port == 80",
+		"lib.in_any(<NETS>, <IP>); not lib.in_any(<NETS>, <IP>)", "some $a in [<NETS>, <NETS>]; <TEST>; net.cidr_contains($a[_], <IP>)",
+		"some $a, _ in data.networks; some $b, _ in data.networks[$a].prefixes; net.cidr_contains(data.networks.b.prefixes[$b], <IP>)",
 		"some $a in data.sites; 1 / ($a.port - <N>) != 7; net.cidr_contains($a.prefix, <IP>)",
 		"some $a in data.sites; net.cidr_contains($a.prefix, <IP>); <PORT> <OP> $a.port",
 		"some $a in data.sites; lib.holds($a); $a.port == 80", "some $a in data.sites; lib.holds_or_web($a)",

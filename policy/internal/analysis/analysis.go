@@ -76,7 +76,7 @@ type Definition struct {
 // Analyze runs the passes over the rules that decide, and all that they use. The
 // mentions also cover the two packages' unused rules.
 func Analyze(c *ast.Compiler, data ast.Object) (*Analysis, *Mentions) {
-	tr := newTracer(c, data)
+	tr := newTracer(c, data, maxWork)
 	a := &Analysis{Roots: tr.traceRoots()}
 	a.Definitions, a.Abandoned, a.used = slices.Clone(tr.finished), tr.abandoned, maps.Clone(tr.reached)
 
@@ -87,7 +87,7 @@ func Analyze(c *ast.Compiler, data ast.Object) (*Analysis, *Mentions) {
 	} else {
 		findGuards(a.Definitions)
 		if !tr.mocks {
-			a.Searches = findSearches(newTracer(c, data), tr.loops, tr.bodies)
+			a.Searches = findSearches(newTracer(c, data, maxSearchWork), tr.loops, tr.bodies)
 		}
 	}
 

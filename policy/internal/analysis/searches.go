@@ -3,6 +3,7 @@ package analysis
 import (
 	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/open-policy-agent/opa/v1/ast"
 
@@ -32,15 +33,32 @@ func (n *PrefixCondition) add(other PrefixCondition) {
 	n.Prefixes = append(n.Prefixes, other.Prefixes...)
 }
 
-// A Loop goes over a constant collection, and has a PrefixCondition for each element.
+// A Loop goes over one of some constant collections. It has several if it is in a function
+// that is called with each, or inside another loop.
 type Loop struct {
-	// Key is the loop's variable, and Keys its values in the order of the loop.
-	Key        *ast.Term
-	Keys       []*ast.Term
-	Conditions []PrefixCondition
-
-	collection ast.Value
+	// Over names the collection, and Key is the loop's variable.
+	Over ast.Ref
+	Key  *ast.Term
+	// Conditions has those of a collection's elements, in the order of Keys. Collections
+	// are pointers, so the map goes by identity and never compares their content.
+	Conditions map[ast.Value][]PrefixCondition
+	// Addresses has the fields that any condition tests.
+	Addresses field.Set
 }
+
+// Keys returns the keys of a collection, in the order of a loop over it.
+func Keys(collection ast.Value) (keys []*ast.Term) {
+	each(ast.NewTerm(collection), func(key, _ *ast.Term) { keys = append(keys, key) })
+	return keys
+}
+
+const (
+	// maxSearchWork is findSearches' maxWork. It traces a few expressions for each prefix and
+	// address, and this is enough for about a million such pairs.
+	maxSearchWork = 10 * maxWork
+	// keptPrefixCost makes that bound the conditions' memory too.
+	keptPrefixCost = 20
+)
 
 // findSearches is the pass that finds where a policy looks for an address among
 // many prefixes, one at a time. That may be a loop:
@@ -58,10 +76,15 @@ type Loop struct {
 func findSearches(tr *tracer, loops, bodies []restartPoint) Searches {
 	found := Searches{Loops: map[*ast.Expr]*Loop{}, Bodies: map[*ast.Rule]*PrefixCondition{}, CannotFail: map[*ast.Rule]bool{}}
 	for _, at := range loops {
-		if earlier, visited := found.Loops[at.rest[0]]; !visited || earlier != nil {
-			tr.restart(at)
-			found.Loops[at.rest[0]] = mergeLoops(earlier, tr.loop(at.rest, at.vars))
+		over, key := loopOf(at.rest[0], at.vars)
+		l, visited := found.Loops[at.rest[0]]
+		if !visited {
+			l = &Loop{Over: over, Key: key, Conditions: map[ast.Value][]PrefixCondition{}}
 		}
+		if tr.restart(at); l != nil && (!l.Key.Equal(key) || !tr.addCollections(l, at)) {
+			l = nil
+		}
+		found.Loops[at.rest[0]] = l
 	}
 	for _, at := range bodies {
 		if earlier, visited := found.CannotFail[at.rule]; !visited || earlier {
@@ -80,7 +103,7 @@ func findSearches(tr *tracer, loops, bodies []restartPoint) Searches {
 			}
 		}
 	}
-	maps.DeleteFunc(found.Loops, func(_ *ast.Expr, l *Loop) bool { return l == nil })
+	maps.DeleteFunc(found.Loops, func(_ *ast.Expr, l *Loop) bool { return l == nil || l.Addresses == 0 })
 	maps.DeleteFunc(found.Bodies, func(_ *ast.Rule, n *PrefixCondition) bool { return n == nil })
 	return found
 }
@@ -90,58 +113,63 @@ func (tr *tracer) restart(at restartPoint) {
 	tr.loops, tr.bodies, tr.mentions = nil, nil, Mentions{} // nobody reads this tracer's record
 }
 
-// mergeLoops joins what two calls of a function make of one loop. It returns nil
-// if they go over different collections.
-func mergeLoops(earlier, l *Loop) *Loop {
-	if earlier == nil || l == nil {
-		return l
+// addCollections adds to l what a loop goes over at one restartPoint. It fails if some element
+// has no PrefixCondition.
+func (tr *tracer) addCollections(l *Loop, at restartPoint) bool {
+	collections := tr.ref(l.Over, at.vars)
+	if !collections.known() || tr.step.MayFail || tr.abandoned != nil {
+		return false
 	}
-	if !l.Key.Equal(earlier.Key) || l.collection.Compare(earlier.collection) != 0 {
-		return nil
+	// The loop is traced over one collection and one key at a time.
+	const collection = ast.Var("$collection")
+	rest := slices.Clone(at.rest)
+	rest[0] = rest[0].Copy()
+	start := startOfLoop(rest[0])
+	start.Value = append(ast.Ref{ast.NewTerm(collection)}, start.Value.(ast.Ref)[len(l.Over):]...)
+	// The many prefixes of an outer loop would be in every element's condition, and tell none apart.
+	outer := at.vars.clone()
+	for name, v := range outer {
+		if len(v.constants) > fewKeys {
+			outer[name] = anything
+		}
 	}
-	for i := range l.Conditions {
-		l.Conditions[i].add(earlier.Conditions[i])
+	for _, t := range collections.constants {
+		keys := Keys(t.Value)
+		if len(keys) > 0 && l.Conditions[t.Value] == nil {
+			l.Conditions[t.Value] = make([]PrefixCondition, len(keys))
+		}
+		for i, key := range keys {
+			// A caller may give the key as 80, where the index would offer only "80".
+			if hasEquivalentKey(key) && tr.occurrences(l.Key) > 1 {
+				return false
+			}
+			vars := outer.clone()
+			vars[collection], vars[l.Key.Value.(ast.Var)] = constant(t), constant(key)
+			tr.restart(at)
+			condition, ok := tr.prefixCondition(rest, vars)
+			if !ok || !tr.addWork(keptPrefixCost*len(condition.Prefixes)) {
+				return false
+			}
+			l.Conditions[t.Value][i].add(condition)
+			l.Addresses |= condition.Addresses
+		}
 	}
-	return l
+	return true
 }
 
-// loop returns the loop that rest starts with, or nil if some element has no
-// PrefixCondition.
-func (tr *tracer) loop(rest ast.Body, vars scope) *Loop {
-	over, key := loopOf(rest[0], vars)
-	collections := tr.ref(over, vars)
-	if !collections.known() || len(collections.constants) != 1 {
-		return nil
+// startOfLoop returns the term that makes an expression a loop, if it is one.
+func startOfLoop(expr *ast.Expr) *ast.Term {
+	if expr.IsEquality() {
+		return expr.Operand(1)
 	}
-	l := &Loop{Key: key, collection: collections.constants[0].Value}
-	each(collections.constants[0], func(k, _ *ast.Term) { l.Keys = append(l.Keys, k) })
-	var tested field.Set
-	for _, k := range l.Keys {
-		// A caller may give the key as 80, where the index would offer only "80".
-		if hasEquivalentKey(k) && tr.occurrences(key) > 1 {
-			return nil
-		}
-		inner := vars.clone()
-		inner[key.Value.(ast.Var)] = constant(k)
-		condition, ok := tr.prefixCondition(rest, inner)
-		if !ok {
-			return nil
-		}
-		l.Conditions, tested = append(l.Conditions, condition), tested|condition.Addresses
-	}
-	if tested == 0 {
-		return nil
-	}
-	return l
+	t, _ := expr.Terms.(*ast.Term)
+	return t
 }
 
 // loopOf returns the first collection that an expression iterates over, and the
 // variable for its keys.
 func loopOf(expr *ast.Expr, vars scope) (ast.Ref, *ast.Term) {
-	t, _ := expr.Terms.(*ast.Term)
-	if expr.IsEquality() {
-		t = expr.Operand(1)
-	}
+	t := startOfLoop(expr)
 	if t == nil || !withoutNotOrWith(expr) {
 		return nil, nil
 	}

@@ -42,7 +42,7 @@ type tracer struct {
 	// mocks says that a "with" was met.
 	mocks bool
 
-	work      int
+	workLeft  int
 	abandoned *ast.Location
 
 	frame
@@ -76,9 +76,9 @@ type definitionKey struct {
 	mocked bool
 }
 
-func newTracer(c *ast.Compiler, data ast.Object) *tracer {
+func newTracer(c *ast.Compiler, data ast.Object, work int) *tracer {
 	return &tracer{
-		compiler: c, data: ast.NewTerm(data), tree: newTree(c),
+		compiler: c, data: ast.NewTerm(data), tree: newTree(c), workLeft: work,
 		definitions: map[definitionKey]*Definition{}, reached: map[definitionKey]bool{},
 		mentions: Mentions{Members: map[*ast.Rule]Member{}},
 	}
@@ -118,7 +118,7 @@ const exprCost = 50
 
 // addWork reports whether the trace goes on.
 func (tr *tracer) addWork(n int) bool {
-	if tr.work += n; tr.work > maxWork {
+	if tr.workLeft -= n; tr.workLeft < 0 {
 		tr.abandon()
 	}
 	return tr.abandoned == nil

@@ -17,18 +17,21 @@ func indexLoops(c *ast.Compiler, loops map[*ast.Expr]*analysis.Loop) map[string]
 	indexed := func(body ast.Body) (out ast.Body) {
 		for _, expr := range body {
 			if loop := loops[expr]; loop != nil {
-				x := newIndex(loop.Conditions)
 				// A policy cannot call it, since it is not declared to the compiler.
 				name := fmt.Sprintf("aggfw_search_%d", len(builtins))
-				var operands []*ast.Term
-				var params []types.Type
-				for f := range x.addresses.All() {
+				collection, over := ast.VarTerm("$"+name+"_over"), ast.NewTerm(loop.Over)
+				if len(loop.Over) == 1 {
+					over = loop.Over[0]
+				}
+				out = append(out, ast.Equality.Expr(collection, over).SetLocation(expr.Location))
+				operands, params := []*ast.Term{collection}, []types.Type{types.A}
+				for f := range loop.Addresses.All() {
 					address := ast.VarTerm(fmt.Sprintf("$%s_%d", name, f))
 					out = append(out, ast.Equality.Expr(address, ast.MustParseTerm(f.String())).SetLocation(expr.Location))
 					operands, params = append(operands, address), append(params, types.S)
 				}
 				decl := &ast.Builtin{Name: name, Decl: types.NewFunction(params, types.A)}
-				builtins[name] = &topdown.Builtin{Decl: decl, Func: keysToVisit(loop, x)}
+				builtins[name] = &topdown.Builtin{Decl: decl, Func: keysToVisit(loop)}
 				// OPA itself must do the looping: only its own loops go on when a caller
 				// has its answer, to find a function's conflicting results.
 				keys := ast.VarTerm("$" + name)
@@ -58,14 +61,26 @@ func indexLoops(c *ast.Compiler, loops map[*ast.Expr]*analysis.Loop) map[string]
 	return builtins
 }
 
-// keysToVisit returns a built-in that gives, in the loop's order, the keys of the elements
-// with a prefix that contains one of its operands. The last takes the result.
-func keysToVisit(loop *analysis.Loop, x *index) topdown.BuiltinFunc {
-	all := loop.Keys
+// keysToVisit returns a built-in that takes a collection and some addresses. It gives, in the
+// loop's order, the keys of the elements with a prefix that contains one of those. Its last
+// operand takes the result.
+func keysToVisit(loop *analysis.Loop) topdown.BuiltinFunc {
+	type indexed struct {
+		*index
+		keys []*ast.Term
+	}
+	collections := map[ast.Value]indexed{}
+	for collection, conditions := range loop.Conditions {
+		collections[collection] = indexed{newIndex(conditions), analysis.Keys(collection)}
+	}
 	return func(_ topdown.BuiltinContext, operands []*ast.Term, yield func(*ast.Term) error) error {
-		addresses := make([]ast.Value, len(operands)-1)
-		for i := range addresses {
-			addresses[i] = operands[i].Value
+		x, known := collections[operands[0].Value]
+		if !known { // it is empty, or OPA has made a copy
+			return yield(ast.ArrayTerm(analysis.Keys(operands[0].Value)...))
+		}
+		var addresses []ast.Value
+		for _, operand := range operands[1 : len(operands)-1] {
+			addresses = append(addresses, operand.Value)
 		}
 		positions, err := x.find(addresses)
 		if err != nil {
@@ -73,7 +88,7 @@ func keysToVisit(loop *analysis.Loop, x *index) topdown.BuiltinFunc {
 		}
 		keys := make([]*ast.Term, len(positions))
 		for i, position := range positions {
-			keys[i] = all[position]
+			keys[i] = x.keys[position]
 		}
 		return yield(ast.ArrayTerm(keys...))
 	}
