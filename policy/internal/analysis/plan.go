@@ -11,7 +11,7 @@ type Plan struct {
 	Reads
 	// Stable is the part of Reads that is worth caching on: all that the definitions with no
 	// volatile field read, and what the stable guards of the others read. It decides what
-	// Refined returns.
+	// Refined returns, and is all of Reads if there is nothing to refine.
 	Stable Reads
 	// Live has the definitions that may fire or fail. Two questions have the same answer if
 	// they have the same Live, and agree on the fields in Reads.
@@ -85,5 +85,8 @@ func collect(roots []*Definition, live func(*Definition) bool) Plan {
 		}
 	}
 	visit(roots)
+	if p.Whole&field.Volatile == 0 { // the helpers that read such fields, if any, are not live
+		p.Stable = p.Reads
+	}
 	return p
 }
