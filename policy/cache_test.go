@@ -139,6 +139,48 @@ log contains "guest" if guest`).and("d.yaml", "nets: {a: 192.0.2.0/24, b: 192.0.
 	wantError(t, p.NewEvaluator(time.Minute, 64).Decide(linuxSYN(), new(Decisions)), "conflicting values")
 }
 
+// expectLoggedPorts asks one evaluator about each port in turn.
+func expectLoggedPorts(t *testing.T, policy files, logged map[uint16]bool) {
+	t.Helper()
+	e, in := policy.mustLoad(t).NewEvaluator(time.Minute, 64), linuxSYN()
+	for port, want := range logged {
+		var got Decisions
+		in.Server.Port = port
+		if must(t, e.Decide(in, &got)); (got.Segment != nil) != want {
+			t.Errorf("port %d: got %s", port, show(got))
+		}
+	}
+}
+
+func TestARuleIsCachedOnAllItReadsWhenItsUncacheableHelperCannotFire(t *testing.T) {
+	for name, test := range map[string]string{
+		"an address": `startswith(input.server.ip, "203.")`, "the client's port": "input.client.port % 2 == 1", "the clock": "time.now_ns() < 0",
+	} {
+		t.Run(name, func(t *testing.T) {
+			expectLoggedPorts(t, segment(`exempt if { input.phase == "synack"; `+test+" }\n"+
+				`log contains "telnet" if { not exempt; input.server.port == 23 }`), map[uint16]bool{23: true, 80: false})
+		})
+	}
+}
+
+func TestANumberFindsItsKeyInData(t *testing.T) {
+	const data = "ports: {23: true, 25: false}\nlan: {blocked: {ports: {23: true}}}\nsites: [{ports: {23: telnet}}]"
+	for name, rules := range map[string]string{
+		"alone":            `log contains "x" if data.ports[input.server.port]`,
+		"compared":         `log contains "x" if data.ports[input.server.port] == true`,
+		"by a variable":    `log contains "x" if { port := input.server.port; data.ports[port] }`,
+		"deep in a file":   `log contains "x" if data.lan.blocked.ports[input.server.port]`,
+		"in a list":        `log contains "x" if data.sites[0].ports[input.server.port]`,
+		"in a helper":      "why := input.phase if data.ports[input.server.port]\nlog contains why",
+		"in a function":    "why(port) := input.phase if data.ports[port]\nlog contains why(input.server.port)",
+		"beside many more": `log contains "x" if data.ports[input.server.port]` + "\n" + repeated(`log contains "n%d" if net.cidr_contains(%q, input.client.ip)`),
+	} {
+		t.Run(name, func(t *testing.T) {
+			expectLoggedPorts(t, segment(rules).and("d.yaml", data), map[uint16]bool{23: true, 25: false, 80: false})
+		})
+	}
+}
+
 type stepCounter struct{ n int }
 
 func (*stepCounter) Cancel()           {}

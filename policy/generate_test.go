@@ -37,7 +37,7 @@ var grammar = map[string][]string{
 
 	"TEST": {
 		"<NUMBER> <OP> <N>", "<N> <OP> <PORT>", "<PORT> <OP> <PORT>", "<PORT> in data.ports", "<PORT> in {80, 443}",
-		"data.by_port[<PORT>]", "data.limits[80] == 443", "data.limit == <N>", "lib.port_set[<PORT>]", "lib.low(<PORT>)", "lib.is_web(<PORT>)", "lib.band(<PORT>) == 1",
+		"data.by_port[<PORT>] == true", "data.limits[80] == 443", "data.limit == <N>", "lib.port_set[<PORT>]", "lib.low(<PORT>)", "lib.is_web(<PORT>)", "lib.band(<PORT>) == 1",
 		"net.cidr_contains(<PREFIX>, <IP>)", "net.cidr_contains(<PREFIX>, <IP>)", "lib.in_any(<NETS>, <IP>)",
 		"count(net.cidr_contains_matches(<NETS>, <IP>)) <OP> 1", "<IP> == <HOST>", "<IP> in {<HOST>, <HOST>}",
 		"data.by_host[<IP>] == 1", `lib.network_of(<IP>) == "a"`, `"b" in lib.networks`, "lib.guest", "lib.chosen == 2",

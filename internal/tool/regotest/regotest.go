@@ -15,6 +15,7 @@ import (
 	"github.com/open-policy-agent/opa/v1/storage/inmem"
 	"github.com/open-policy-agent/opa/v1/tester"
 
+	"aggfw/internal/opa/numberkeys"
 	"aggfw/policy"
 )
 
@@ -72,7 +73,7 @@ func evaluate(ctx context.Context, sources *policy.Sources, opts Options, covera
 		return nil, err
 	}
 	defer store.Abort(ctx, txn)
-	compiler := ast.NewCompiler().WithCapabilities(policy.Capabilities()).WithEnablePrintStatements(true).
+	compiler := numberkeys.Allow(ast.NewCompiler(), sources.Data).WithCapabilities(policy.Capabilities()).WithEnablePrintStatements(true).
 		WithPathConflictsCheck(storage.NonEmpty(ctx, store, txn))
 	// A built-in's error fails a gateway's evaluation, so it fails a test too.
 	queue, err := tester.NewRunner().SetCompiler(compiler).SetStore(store).SetModules(sources.Modules).

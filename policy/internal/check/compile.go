@@ -12,6 +12,7 @@ import (
 	"github.com/open-policy-agent/opa/v1/util"
 
 	"aggfw/internal/text/suggest"
+	"aggfw/internal/opa/numberkeys"
 	"aggfw/policy/internal/analysis"
 	"aggfw/policy/internal/diag"
 	"aggfw/policy/internal/rules"
@@ -28,7 +29,7 @@ func (c *Checker) Compile(hasData func([]string) (bool, error)) (*ast.Compiler, 
 		return nil, diag.Join(c.errors)
 	}
 	compile := func(schemas *ast.SchemaSet) {
-		c.compiler = ast.NewCompiler().SetErrorLimit(0).WithCapabilities(rules.Capabilities()).
+		c.compiler = numberkeys.Allow(ast.NewCompiler(), c.set.Data).SetErrorLimit(0).WithCapabilities(rules.Capabilities()).
 			WithPathConflictsCheck(hasData).WithSchemas(schemas)
 		c.compiler.Compile(c.set.Modules)
 	}
