@@ -41,7 +41,7 @@ func (e extensionTable) Commit(changes []netlink.Message, done func()) error {
 	tx := nft.NewTransaction()
 	err := tx.Append(changes...)
 	if err == nil {
-		err = tx.Commit(e.table.conn)
+		err = e.table.commit(tx)
 	}
 	if err == nil {
 		done()

@@ -59,6 +59,28 @@ func (t *table) listen() (err error) {
 	return t.events.SetBPF(filter)
 }
 
+// commit makes the gateway's own changes. The caller holds mu.
+//
+// While anyone listens, the kernel takes 8 KiB for the event of each set element, and frees
+// none before the transaction ends: 1.6 GB for 100,000 prefixes. So for many elements
+// the gateway stops listening, and looks afterwards for what it may have missed.
+func (t *table) commit(tx *nft.Transaction) error {
+	if err := tx.Flush(); err != nil {
+		return err
+	}
+	if !tx.HasManyElements() || t.events.LeaveGroup(unix.NFNLGRP_NFTABLES) != nil {
+		return tx.Commit(t.conn)
+	}
+	err := tx.Commit(t.conn)
+	if t.events.JoinGroup(unix.NFNLGRP_NFTABLES) != nil {
+		t.events.Close() // so that the guard fails, and is not left deaf
+	}
+	if t.noteQueueRule(); !t.ruleCountsMatch() {
+		_ = t.events.SetReadDeadline(time.Now()) // which wakes the guard
+	}
+	return err
+}
+
 // guard puts the table back whenever another program changes it.
 func (t *table) guard(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { t.events.Close() })()
@@ -70,6 +92,7 @@ func (t *table) guard(ctx context.Context) error {
 		} else if err != nil {
 			return fmt.Errorf("listening for changes to nftables: %w", err)
 		}
+		_ = t.events.SetReadDeadline(time.Time{}) // fails only once it is closed
 		// After an overrun the kernel says nothing more until the socket is empty.
 		discardUnread(t.events)
 		t.noteQueueRule() // one may have been among those events
@@ -80,9 +103,8 @@ func (t *table) guard(ctx context.Context) error {
 			err = t.install()
 		}
 		t.mu.Unlock()
-		var retry time.Time
 		if err != nil {
-			retry = time.Now().Add(restoreInterval)
+			_ = t.events.SetReadDeadline(time.Now().Add(restoreInterval))
 			if t.restoreErr.Swap(&err) == nil {
 				t.cfg.Logger.Error("nothing is being judged: the nftables table was changed and cannot be restored", "error", err)
 			}
@@ -91,7 +113,6 @@ func (t *table) guard(ctx context.Context) error {
 			t.restores.Add(1)
 			t.cfg.Logger.Warn("restored the nftables table, which another program had changed", "table", "inet "+tableName)
 		}
-		_ = t.events.SetReadDeadline(retry) // fails only once it is closed
 	}
 }
 
@@ -130,9 +151,8 @@ func (t *table) noteQueueRule() {
 	}
 }
 
-// ruleCountsMatch reports whether each chain has the expected number of rules. The test is
-// too weak to justify skipping a restore, and decides only whether the restore is counted.
-// The caller holds mu.
+// ruleCountsMatch reports whether each chain has the expected number of rules. It finds a
+// flush, but is too weak to justify skipping a restore after lost events. The caller holds mu.
 func (t *table) ruleCountsMatch() bool {
 	if found, _ := t.find(); found == nil {
 		return false

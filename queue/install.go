@@ -147,7 +147,7 @@ func (t *table) replace(makeRoom func(tx *nft.Transaction, old *nftables.Table, 
 			tx.AddRule(&nftables.Rule{Table: t.id, Chain: &c.Chain, Exprs: exprs})
 		}
 	}
-	return tx.Commit(t.conn)
+	return t.commit(tx)
 }
 
 // emptyInPlace adds to tx the deletion of everything in the table, except for the chains

@@ -11,7 +11,9 @@ import (
 	"testing"
 
 	"github.com/florianl/go-nfqueue/v2"
+	"golang.org/x/sys/unix"
 
+	"aggfw/internal/netfilter/nft"
 	"aggfw/internal/testbed/lab"
 	"aggfw/internal/testbed/testenv"
 )
@@ -90,6 +92,24 @@ func TestAnEditWhoseEventIsLostIsUndoneAndCounted(t *testing.T) {
 	if got := r.nft("list table inet aggfw"); got != want {
 		t.Errorf("restored as\n%s", got)
 	}
+}
+
+func TestTheTableIsGuardedDuringAndAfterALargeCommit(t *testing.T) {
+	r := newRig(t).open(testConfig(), acceptAll).run()
+	set := &nft.Set{Name: "large", Key: nft.TypeInteger(4)}
+	for i := range uint32(20_000) {
+		set.Elements = append(set.Elements, nft.Element{Key: nft.Native32(i)})
+	}
+	changes := &nft.Changes{Table: tableName}
+	changes.AddSet(set)
+
+	// This flush is one that comes while the gateway is not listening.
+	check(t, r.table.events.LeaveGroup(unix.NFNLGRP_NFTABLES))
+	r.nft("flush table inet aggfw")
+	check(t, extensionTable{r.Queue}.Commit(changes.Messages, func() {}))
+	eventually(t, "the restore", func() bool { return r.Stats().Restores == 1 })
+	r.nft("flush table inet aggfw")
+	eventually(t, "the next restore", func() bool { return r.Stats().Restores == 2 })
 }
 
 func TestARestoreKeepsThePacketsThatWait(t *testing.T) {

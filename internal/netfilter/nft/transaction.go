@@ -62,6 +62,22 @@ func (t *Transaction) AddElements(set *nftables.Set, elements []nftables.SetElem
 	return err
 }
 
+// HasManyElements reports whether the transaction adds thousands of elements to sets, or
+// may remove as many.
+func (t *Transaction) HasManyElements() bool {
+	const many = 256 << 10 // bytes
+	added := 0
+	for _, m := range t.messages {
+		switch m.Header.Type {
+		case unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWSETELEM:
+			added += len(m.Data)
+		case unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_DELSETELEM:
+			return true
+		}
+	}
+	return added > many
+}
+
 // Commit makes the changes through a NETLINK_NETFILTER socket that nothing else is
 // using. The kernel's refusal is the unix.Errno of the first change that failed.
 func (t *Transaction) Commit(conn *netlink.Conn) error {
