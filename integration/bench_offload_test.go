@@ -4,6 +4,7 @@ package integration
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/netip"
@@ -11,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -18,6 +20,8 @@ import (
 
 	rtnetlink "github.com/vishvananda/netlink"
 
+	"aggfw/internal/offload/ruleset"
+	"aggfw/internal/testbed/lab"
 	"aggfw/internal/testbed/testenv"
 )
 
@@ -146,20 +150,80 @@ func TestBenchOffload(t *testing.T) {
 	}
 }
 
+// benchKernelPeak returns how far the kernel's unreclaimable memory rose during a call.
+func benchKernelPeak(t *testing.T, call func()) float64 {
+	read := func() (kB float64) {
+		text, err := os.ReadFile("/proc/meminfo")
+		_, rest, _ := strings.Cut(string(text), "SUnreclaim:")
+		if _, scanErr := fmt.Sscan(rest, &kB); err != nil || scanErr != nil {
+			t.Error(err, scanErr)
+		}
+		return kB
+	}
+	before, peak := read(), make(chan float64, 1)
+	ctx, done := context.WithCancel(t.Context())
+	go func() {
+		most := before
+		for ticks := time.Tick(10 * time.Millisecond); ctx.Err() == nil; <-ticks {
+			most = max(most, read())
+		}
+		peak <- most
+	}()
+	call()
+	done()
+	return 1024 * (<-peak - before)
+}
+
 func TestBenchOffloadLoading(t *testing.T) {
-	fmt.Println("A reload, in seconds, and the gateway's resident memory after it")
+	fmt.Println("A reload, in seconds, and the gateway's resident memory after it, and the most that the kernel took")
 	for _, prefixes := range []int{1000, 10_000, 100_000} {
 		data, err := json.Marshal(map[string][]string{"guests": benchPrefixes(prefixes)})
 		check(t, err)
 		for _, offload := range []bool{false, true} {
 			_, g := guarded(t, setup{Option: daemonRule, Config: fmt.Sprintf("offload: %v\npolicy: {watch: false}\n", offload)})
 			start := time.Now()
-			g.replacePolicy(setup{Option: benchRules, Files: map[string]string{"data.json": string(data)}})
-			fmt.Printf("  %6d prefixes, offload %-5v %6.2f s %5.0f MB\n", prefixes, offload, time.Since(start).Seconds(), benchResident(t, g)/1e6)
+			kernel := benchKernelPeak(t, func() {
+				g.replacePolicy(setup{Option: benchRules, Files: map[string]string{"data.json": string(data)}})
+			})
+			fmt.Printf("  %6d prefixes, offload %-5v %6.2f s %5.0f MB %5.0f MB\n", prefixes, offload, time.Since(start).Seconds(), benchResident(t, g)/1e6, kernel/1e6)
 			if o := g.status().Offload; offload && (o.AddressRanges != prefixes || o.Warning != "") {
 				t.Errorf("the kernel has %+v", o)
 			}
 			g.stop()
 		}
+	}
+}
+
+// The bound on ranges of addresses is tried here because only an idle machine compiles so
+// many prefixes in time.
+func TestBenchOffloadAtTheBoundOnRanges(t *testing.T) {
+	const bound, lists = "ranges of addresses", 4 // one data file cannot hold them
+	rules := strings.Replace(benchRules, "some prefix in data.guests", "some list in data.guests; some prefix in list", 1)
+	for _, prefixes := range []int{ruleset.MaxRanges, ruleset.MaxRanges + lists} {
+		t.Run(fmt.Sprint(prefixes), func(t *testing.T) {
+			files, past := map[string]string{}, prefixes > ruleset.MaxRanges
+			for list := range slices.Chunk(benchPrefixes(prefixes), prefixes/lists) {
+				data, err := json.Marshal(list)
+				check(t, err)
+				files[fmt.Sprintf("guests/list%d/data.json", len(files))] = string(data)
+			}
+			start := time.Now()
+			n, g := guarded(t, setup{Option: rules, Config: offloadOn, Files: files})
+			o := g.status().Offload
+			fmt.Printf("  %d prefixes: %d ranges in the kernel after %.1f s, with %.0f MB\n", prefixes, o.AddressRanges, time.Since(start).Seconds(), benchResident(t, g)/1e6)
+			if strings.Contains(o.Warning, bound) != past || o.AddressRanges > ruleset.MaxRanges || !past && o.AddressRanges != prefixes {
+				t.Errorf("the kernel has %+v", o)
+			}
+			// The client is in the last list, which is the one that may not fit.
+			client, _ := n.scriptTo(lab.IPv4, 80)
+			client.relay(syn(hexLinux), syn(strings.NewReplacer(hexSACK, blank(hexSACK), hexTimestamps, blank(hexTimestamps)).Replace(hexLinux)))
+			if (g.queued() != 0) != past {
+				t.Errorf("%d segments were queued", g.queued())
+			}
+			g.stop()
+			if o := runAggfw(t, g.Host, "check", "--offload", g.PolicyDir); strings.Contains(o.Stdout, "0 in the kernel, 3 partly") != past {
+				t.Errorf("check gave %+v", o)
+			}
+		})
 	}
 }

@@ -55,7 +55,7 @@ func benchGuests() []netip.Prefix {
 }
 
 func benchSource(n int) netip.Addr {
-	return netip.AddrFrom4([4]byte{10, byte(n >> 16), byte(n >> 8), byte(n)})
+	return netip.AddrFrom4([4]byte{10 + byte(n>>24), byte(n >> 16), byte(n >> 8), byte(n)})
 }
 
 func benchIsGuest(n int) bool { return n%128 < 64 && n < 128*999 }

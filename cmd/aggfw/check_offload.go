@@ -20,7 +20,7 @@ func explainOffload(ctx context.Context, out io.Writer, cfg *config.Config, p *p
 	compiled, rules := offload.Plan(ctx, gateway.OffloadConfig(cfg), p)
 	var text strings.Builder
 	count := map[program.Where]int{}
-	for _, r := range compiled.Rules {
+	for _, r := range compiled.Placements(rules.Exceeded) {
 		count[r.Where]++
 		fmt.Fprintf(&text, "%-6s  %s:%d: %s\n", r.Where, ladder.Safe(r.File), r.Line, r.Rule)
 		if r.Why != "" && r.Where != program.Unused {

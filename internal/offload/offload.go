@@ -47,8 +47,8 @@ const (
 	MaxLoadTime = 3 * compileTimeout
 )
 
-// Plan returns what a gateway on this host would load for a policy, and where each of
-// its rules would run.
+// Plan returns what a gateway on this host would load for a policy. The program can tell
+// its Placements.
 func Plan(ctx context.Context, cfg Config, p *policy.Policy) (*program.Program, *ruleset.Ruleset) {
 	options := cfg.options(new(rtnetlink.Handle))
 	options.Explain = true

@@ -50,6 +50,17 @@ func TestTheBoundsOnWorkAndTestsEndTheExploration(t *testing.T) {
 	}
 }
 
+func TestPastABoundOfTheRulesetNoRuleIsWhollyInTheKernel(t *testing.T) {
+	o := forwarding()
+	o.Explain = true
+	p := Compile(t.Context(), load(t, clampTo1400, ""), o)
+	for bound, want := range map[string]Where{"": Kernel, "too many ranges": Partly} {
+		if got := p.Placements(bound); len(got) != 1 || got[0].Where != want || !strings.Contains(got[0].Why, bound) {
+			t.Errorf("past the bound %q: %+v, want %s", bound, got, want)
+		}
+	}
+}
+
 // chains returns the most chains in a row that the kernel needs for a diagram.
 func chains(n *Node) (most int) {
 	if n == nil || n.Leaf != nil {

@@ -34,7 +34,7 @@ type Options struct {
 	MTUs   []int
 	// CannotStrip says that the kernel lacks "reset tcp option".
 	CannotStrip bool
-	// Explain asks for Program.Rules.
+	// Explain keeps what Program.Placements needs.
 	Explain bool
 }
 
@@ -63,7 +63,6 @@ type compiler struct {
 	lastLeaf         pair[[]*cachedLeaf]
 	followUps        followUps
 	inputWithSYNSeen policy.Input
-	placementLog     *placementLog // nil unless Options.Explain is set
 }
 
 type leafKey struct {
@@ -111,7 +110,7 @@ func newCompiler(ctx context.Context, p *policy.Policy, o Options) *compiler {
 	c.program = &Program{Policy: p, Layouts: c.space.layouts, Ifaces: c.space.ifaces, space: c.space, readsRoutes: c.survey.PathMSS}
 	c.program.UsualMSS = slices.Sorted(slices.Values(mssOf(append([]int{1500, 9000}, o.MTUs...), 4, 6)))
 	if o.Explain {
-		c.placementLog = newPlacementLog(c.survey, &o)
+		c.program.placementLog = newPlacementLog(c.survey, &o)
 	}
 	switch s := c.survey; {
 	case s.BridgePort:
@@ -127,9 +126,6 @@ func (c *compiler) compile() *Program {
 		c.program.Roots[phase] = c.trim(root)
 	}
 	c.followUps.finish(c.program)
-	if c.options.Explain {
-		c.program.Rules = c.placementLog.placements(c.program)
-	}
 	// Unlike its other failures, this one may be the machine's fault, and so gets a warning.
 	if err := c.prober.timeout; err != nil && c.program.Exceeded == "" {
 		c.program.Exceeded = err.Error()

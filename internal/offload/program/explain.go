@@ -137,10 +137,13 @@ func explainObstacle(o *survey.Obstacle) Placement {
 
 const compareOnly = "only compare it with constants or data, and keep it out of the reason"
 
-func (t *placementLog) placements(p *Program) (list []Placement) {
+// Placements says where each rule of the policy runs. It needs Options.Explain. exceeded
+// names the bound, if any, that the program or the rules made from it are past.
+func (p *Program) Placements(exceeded string) (list []Placement) {
+	t := p.placementLog
 	for _, rule := range t.survey.Rules {
 		placement, queued := t.queue[rule]
-		if limit, limited := t.limit(rule, p); limited && !t.causesQueueing[rule] {
+		if limit, limited := t.limit(rule, exceeded); limited && !t.causesQueueing[rule] {
 			placement, queued = limit, true
 		}
 		switch {
@@ -162,13 +165,13 @@ func (t *placementLog) placements(p *Program) (list []Placement) {
 
 // limit explains why some segments that a rule applies to are queued without having been
 // probed.
-func (t *placementLog) limit(rule *survey.Rule, p *Program) (_ Placement, limited bool) {
+func (t *placementLog) limit(rule *survey.Rule, exceeded string) (_ Placement, limited bool) {
 	s := t.survey
 	switch {
 	case rule.BridgePort && s.BridgePort:
 		return Placement{Why: "the kernel's rules cannot name a bridge's port, so all that crosses a bridge is queued", Advice: "go by the network instead"}, true
-	case p.Exceeded != "":
-		return Placement{Why: "the policy is past the bound: " + p.Exceeded, Advice: "give networks that are treated alike one list and one reason"}, true
+	case exceeded != "":
+		return Placement{Why: "the policy is past the bound: " + exceeded, Advice: "make it smaller, with one list and one reason for networks that are treated alike"}, true
 	}
 	partial := map[string]bool{
 		"port": s.Ports[0].Exact || s.Ports[1].Exact, "iface": s.Ifaces[0].Exact || s.Ifaces[1].Exact, "window": s.Window.Exact,

@@ -221,8 +221,8 @@ func (c *compiler) try(phase tcpopt.Phase, at *point) *Node {
 	case why == notQueued && c.options.CannotStrip && outcome.Strips():
 		why = cannotStrip
 	}
-	if c.placementLog != nil {
-		c.placementLog.note(r, why, obstacle)
+	if c.program.placementLog != nil {
+		c.program.placementLog.note(r, why, obstacle)
 	}
 	if why != notQueued {
 		c.program.NeedsHistory = c.program.NeedsHistory || why == hasAnomaly || why == needsHistory

@@ -104,9 +104,10 @@ func expectQueued(t *testing.T, p *Program, port uint32, options string) {
 // placementOf returns the place of the first rule with a name.
 func placementOf(t *testing.T, p *Program, rule string) Placement {
 	t.Helper()
-	i := slices.IndexFunc(p.Rules, func(r Placement) bool { return r.Rule == rule })
+	placements := p.Placements(p.Exceeded)
+	i := slices.IndexFunc(placements, func(r Placement) bool { return r.Rule == rule })
 	if i < 0 {
-		t.Fatalf("no %s in %+v", rule, p.Rules)
+		t.Fatalf("no %s in %+v", rule, placements)
 	}
-	return p.Rules[i]
+	return placements[i]
 }

@@ -43,11 +43,10 @@ type Program struct {
 	NeedsHistory bool
 	// Exceeded names the bound that kept a part of the policy out, if one did.
 	Exceeded string
-	// Rules says where each rule of the policy runs, if Options.Explain is set.
-	Rules []Placement
 
-	space       *space
-	readsRoutes bool
+	space        *space
+	placementLog *placementLog // nil unless Options.Explain is set
+	readsRoutes  bool
 }
 
 // Bridges says which segments on a bridge must be queued, because the kernel's rules
