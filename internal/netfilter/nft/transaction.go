@@ -68,7 +68,7 @@ func (t *Transaction) HasManyElements() bool {
 	const many = 256 << 10 // bytes
 	added := 0
 	for _, m := range t.messages {
-		switch m.Header.Type {
+		switch int(m.Header.Type) {
 		case unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWSETELEM:
 			added += len(m.Data)
 		case unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_DELSETELEM:

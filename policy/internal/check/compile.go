@@ -11,8 +11,8 @@ import (
 	"github.com/open-policy-agent/opa/v1/types"
 	"github.com/open-policy-agent/opa/v1/util"
 
-	"aggfw/internal/text/suggest"
 	"aggfw/internal/opa/numberkeys"
+	"aggfw/internal/text/suggest"
 	"aggfw/policy/internal/analysis"
 	"aggfw/policy/internal/diag"
 	"aggfw/policy/internal/rules"
