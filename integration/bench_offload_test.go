@@ -65,13 +65,18 @@ func benchByHand(t *testing.T, prefixes int) *benchPath {
 // TCPMSS, it says so and returns nil.
 func benchIptables(t *testing.T, prefixes int) *benchPath {
 	p := newBenchPath(t, fmt.Sprint("iptables, ", prefixes), benchOutcome{clamped: true}, "")
-	if err := p.Gateway.Netlink.IpsetCreate("guests", "hash:net", rtnetlink.IpsetCreateOptions{MaxElements: uint32(prefixes)}); err != nil {
+	// The host's own handle has no socket for netfilter.
+	if err := p.Gateway.Do(func() error {
+		err := rtnetlink.IpsetCreate("guests", "hash:net", rtnetlink.IpsetCreateOptions{MaxElements: uint32(prefixes)})
+		for _, text := range benchPrefixes(prefixes) {
+			if prefix := netip.MustParsePrefix(text); err == nil {
+				err = rtnetlink.IpsetAdd("guests", &rtnetlink.IPSetEntry{IP: prefix.Addr().AsSlice(), CIDR: uint8(prefix.Bits())})
+			}
+		}
+		return err
+	}); err != nil {
 		fmt.Println("  no row for iptables: ipset:", err)
 		return nil
-	}
-	for _, text := range benchPrefixes(prefixes) {
-		prefix := netip.MustParsePrefix(text)
-		check(t, p.Gateway.Netlink.IpsetAdd("guests", &rtnetlink.IPSetEntry{IP: prefix.Addr().AsSlice(), CIDR: uint8(prefix.Bits())}))
 	}
 	rules := []string{
 		"-N handshake", "-A FORWARD -p tcp --tcp-flags SYN SYN -j handshake",
@@ -138,7 +143,8 @@ func TestBenchOffload(t *testing.T) {
 		for i, p := range paths[:c] {
 			fmt.Printf("  %-18s %8.1f  %.2f of plain\n", p.name, benchMedian(rates[i]), benchRatio(rates[i], rates[plain]))
 		}
-		benchReport("offload against plain", benchRatio(rates[few], rates[plain]), "at least", 0.98)
+		benchReport("offload with 10 prefixes against plain", benchRatio(rates[few], rates[plain]), "at least", 0.98)
+		benchReport("offload with 100,000 against plain", benchRatio(rates[many], rates[plain]), "at least", 0.98)
 	})
 
 	for _, g := range []*gateway{fewGateway, manyGateway} {
