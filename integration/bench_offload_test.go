@@ -67,16 +67,16 @@ func benchIptables(t *testing.T, prefixes int) *benchPath {
 	p := newBenchPath(t, fmt.Sprint("iptables, ", prefixes), benchOutcome{clamped: true}, "")
 	// The host's own handle has no socket for netfilter.
 	if err := p.Gateway.Do(func() error {
-		err := rtnetlink.IpsetCreate("guests", "hash:net", rtnetlink.IpsetCreateOptions{MaxElements: uint32(prefixes)})
-		for _, text := range benchPrefixes(prefixes) {
-			if prefix := netip.MustParsePrefix(text); err == nil {
-				err = rtnetlink.IpsetAdd("guests", &rtnetlink.IPSetEntry{IP: prefix.Addr().AsSlice(), CIDR: uint8(prefix.Bits())})
-			}
-		}
-		return err
+		return rtnetlink.IpsetCreate("guests", "hash:net", rtnetlink.IpsetCreateOptions{MaxElements: uint32(prefixes)})
 	}); err != nil {
 		fmt.Println("  no row for iptables: ipset:", err)
 		return nil
+	}
+	for _, text := range benchPrefixes(prefixes) {
+		prefix := netip.MustParsePrefix(text)
+		check(t, p.Gateway.Do(func() error {
+			return rtnetlink.IpsetAdd("guests", &rtnetlink.IPSetEntry{IP: prefix.Addr().AsSlice(), CIDR: uint8(prefix.Bits())})
+		}))
 	}
 	rules := []string{
 		"-N handshake", "-A FORWARD -p tcp --tcp-flags SYN SYN -j handshake",
