@@ -121,14 +121,7 @@ func TestTheShippedPoliciesCacheWell(t *testing.T) {
 }
 
 func TestAMissVisitsOnlyTheClientsNetwork(t *testing.T) {
-	p, in := allowList().mustLoad(t), linuxSYN()
-	in.Client.IP = netip.MustParseAddr("10.3.249.1")
-	steps := &stepCounter{}
-	e := &Evaluator{policy: p, segmentItems: in.segmentItems(allFields), deadline: deadline{cancel: steps}}
-	d, err := e.evaluate(p.option, in, &in.Options[4])
-	if must(t, err); d == nil || d.Strip[0] != "n999" || steps.n > 100 {
-		t.Errorf("got %+v in %d steps", d, steps.n)
-	}
+	expectQuickMiss(t, allowList().mustLoad(t), "10.3.249.1", "[n999]")
 }
 
 func TestAnIndexedSearchStillFindsAConflict(t *testing.T) {

@@ -59,7 +59,8 @@ func compile(set *source.Set, paths []string) (*Policy, error) {
 		return nil, err
 	}
 	var mentions *analysis.Mentions
-	p.analysis, mentions = analysis.Analyze(p.compiler, data)
+	var searches analysis.Searches
+	p.analysis, mentions, searches = analysis.Analyze(p.compiler, data)
 	if matchesEndsWithoutBridgePort(p.compiler, mentions) {
 		p.analysis.Named &^= field.BridgePorts
 	}
@@ -74,8 +75,7 @@ func compile(set *source.Set, paths []string) (*Policy, error) {
 	p.readsPathMSS = reads(p.analysis, 1<<field.PathMSS, checker.CanFire)
 	p.readsBridgePort = reads(p.analysis, field.BridgePorts, checker.CanFire)
 	p.judgesValues = reads(p.analysis, 1<<field.Value, checker.CanFire) || fires(p.analysis, rules.Rewrite, checker.CanFire)
-	p.builtins = search.Install(p.compiler, p.analysis.Searches)
-	p.analysis.Searches = analysis.Searches{} // it is as large as the data
+	p.builtins = search.Install(p.compiler, searches)
 	p.segment, p.option = p.newQuestion(rules.Segment), p.newQuestion(rules.Option)
 	return p, nil
 }

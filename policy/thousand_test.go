@@ -57,15 +57,15 @@ func TestAMissVisitsOnlyTheMatchingPrefixOfAnyList(t *testing.T) {
 	literal := repeated("%[2]q,")
 	lists := fmt.Sprintf(`{"lists": {"a": {"networks": [%s "10.9.0.0/16"]}, "b": {"networks": ["192.0.2.0/24"]}, "c": {"networks": []}}}`, literal)
 	for name, rules := range map[string]string{
-		"a function of two lists":      have + `hit if { have(data.guests, input.client.ip); not have(data.lists.b.networks, input.client.ip) }`,
-		"the same for both ends":       have + "hit if have(data.guests, input.server.ip)\nhit if have(data.guests, input.client.ip)",
-		"a function inside a loop":     have + `hit if { some list in data.lists; have(list.networks, input.client.ip) }`,
-		"a function of a missing list": have + "hit if have(data.lists.c.networks, input.server.ip)\nhit if have(data.guests, input.client.ip)",
-		"a loop inside a loop":         `hit if { some list in data.lists; some p in list.networks; net.cidr_contains(p, input.client.ip) }`,
-		"a list by its name":           `hit if { some name, _ in data.lists; net.cidr_contains(data.lists[name].networks[_], input.client.ip) }`,
-		"a loop beside the prefix":     `hit if { some n in data.networks; some name in n.allow; name == "mss"; net.cidr_contains(n.prefix, input.client.ip) }`,
-		"a literal array":              `hit if { some p in [` + literal + `]; net.cidr_contains(p, input.client.ip) }`,
-		"a constant set":               have + "guests := {" + literal + "}\nhit if have(guests, input.client.ip)",
+		"a function of two lists":     have + `hit if { have(data.guests, input.client.ip); not have(data.lists.b.networks, input.client.ip) }`,
+		"the same for both ends":      have + "hit if have(data.guests, input.server.ip)\nhit if have(data.guests, input.client.ip)",
+		"a function inside a loop":    have + `hit if { some list in data.lists; have(list.networks, input.client.ip) }`,
+		"a function of an empty list": have + "hit if have(data.lists.c.networks, input.server.ip)\nhit if have(data.guests, input.client.ip)",
+		"a loop inside a loop":        `hit if { some list in data.lists; some p in list.networks; net.cidr_contains(p, input.client.ip) }`,
+		"a list by its name":          `hit if { some name, _ in data.lists; net.cidr_contains(data.lists[name].networks[_], input.client.ip) }`,
+		"a loop beside the prefix":    `hit if { some n in data.networks; some name in n.allow; name == "mss"; net.cidr_contains(n.prefix, input.client.ip) }`,
+		"a literal array":             `hit if { some p in [` + literal + `]; net.cidr_contains(p, input.client.ip) }`,
+		"a constant set":              have + "guests := {" + literal + "}\nhit if have(guests, input.client.ip)",
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := option(rules+"\n"+`strip contains "hit" if hit`).and("d.json", thousand()).and("lists.json", lists).mustLoad(t)

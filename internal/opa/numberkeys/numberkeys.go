@@ -22,9 +22,12 @@ func Allow(c *ast.Compiler, data map[string]any) *ast.Compiler {
 			sections[ast.String(name)] = true
 		}
 	}
+	if len(sections) == 0 {
+		return c
+	}
 	wrap := func(c *ast.Compiler) *ast.Error {
 		c.RuleTree.DepthFirst(func(node *ast.TreeNode) bool {
-			if node.Index != nil && len(sections) > 0 {
+			if node.Index != nil {
 				node.Index = index{node.Index, sections}
 			}
 			return false

@@ -36,7 +36,6 @@ type Analysis struct {
 	// without the others.
 	Named field.Set
 	Classes
-	Searches Searches
 	// Abandoned is where the policy became too complex to analyse, or nil. All Roots then
 	// read everything.
 	Abandoned *ast.Location
@@ -74,8 +73,10 @@ type Definition struct {
 }
 
 // Analyze runs the passes over the rules that decide, and all that they use. The
-// mentions also cover the two packages' unused rules.
-func Analyze(c *ast.Compiler, data ast.Object) (*Analysis, *Mentions) {
+// mentions also cover the two packages' unused rules. They and the searches are apart from
+// the Analysis because only loading needs them, and they can be as large as the data.
+func Analyze(c *ast.Compiler, data ast.Object) (*Analysis, *Mentions, Searches) {
+	var searches Searches
 	tr := newTracer(c, data, maxWork)
 	a := &Analysis{Roots: tr.traceRoots()}
 	a.Definitions, a.Abandoned, a.used = slices.Clone(tr.finished), tr.abandoned, maps.Clone(tr.reached)
@@ -87,7 +88,7 @@ func Analyze(c *ast.Compiler, data ast.Object) (*Analysis, *Mentions) {
 	} else {
 		findGuards(a.Definitions)
 		if !tr.mocks {
-			a.Searches = findSearches(newTracer(c, data, maxSearchWork), tr.loops, tr.bodies)
+			searches = findSearches(newTracer(c, data, maxSearchWork), tr.loops, tr.bodies)
 		}
 	}
 
@@ -96,7 +97,7 @@ func Analyze(c *ast.Compiler, data ast.Object) (*Analysis, *Mentions) {
 	for _, d := range tr.finished {
 		d.definitionResult = definitionResult{} // it can be as large as the data
 	}
-	return a, &tr.mentions
+	return a, &tr.mentions, searches
 }
 
 func (a *Analysis) readEverything() {

@@ -76,15 +76,14 @@ const (
 func findSearches(tr *tracer, loops, bodies []restartPoint) Searches {
 	found := Searches{Loops: map[*ast.Expr]*Loop{}, Bodies: map[*ast.Rule]*PrefixCondition{}, CannotFail: map[*ast.Rule]bool{}}
 	for _, at := range loops {
-		over, key := loopOf(at.rest[0], at.vars)
-		l, visited := found.Loops[at.rest[0]]
-		if !visited {
-			l = &Loop{Over: over, Key: key, Conditions: map[ast.Value][]PrefixCondition{}}
+		start := at.rest[0]
+		over, key := loopOf(start, at.vars)
+		if _, visited := found.Loops[start]; !visited {
+			found.Loops[start] = &Loop{Over: over, Key: key, Conditions: map[ast.Value][]PrefixCondition{}}
 		}
-		if tr.restart(at); l != nil && (!l.Key.Equal(key) || !tr.addCollections(l, at)) {
-			l = nil
+		if l := found.Loops[start]; l != nil && (!l.Key.Equal(key) || !tr.addCollections(l, at)) {
+			found.Loops[start] = nil
 		}
-		found.Loops[at.rest[0]] = l
 	}
 	for _, at := range bodies {
 		if earlier, visited := found.CannotFail[at.rule]; !visited || earlier {
@@ -116,6 +115,7 @@ func (tr *tracer) restart(at restartPoint) {
 // addCollections adds to l what a loop goes over at one restartPoint. It fails if some element
 // has no PrefixCondition.
 func (tr *tracer) addCollections(l *Loop, at restartPoint) bool {
+	tr.restart(at)
 	collections := tr.ref(l.Over, at.vars)
 	if !collections.known() || tr.step.MayFail || tr.abandoned != nil {
 		return false
@@ -133,6 +133,7 @@ func (tr *tracer) addCollections(l *Loop, at restartPoint) bool {
 			outer[name] = anything
 		}
 	}
+	keyIsUsed := tr.occurrences(l.Key) > 1
 	for _, t := range collections.constants {
 		keys := Keys(t.Value)
 		if len(keys) > 0 && l.Conditions[t.Value] == nil {
@@ -140,7 +141,7 @@ func (tr *tracer) addCollections(l *Loop, at restartPoint) bool {
 		}
 		for i, key := range keys {
 			// A caller may give the key as 80, where the index would offer only "80".
-			if hasEquivalentKey(key) && tr.occurrences(l.Key) > 1 {
+			if keyIsUsed && hasEquivalentKey(key) {
 				return false
 			}
 			vars := outer.clone()

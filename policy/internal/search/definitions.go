@@ -6,6 +6,7 @@ import (
 	"github.com/open-policy-agent/opa/v1/ast"
 
 	"aggfw/policy/internal/analysis"
+	"aggfw/policy/internal/field"
 )
 
 // A definitionIndex stands in for OPA's own index of a rule's definitions, which goes
@@ -37,18 +38,20 @@ func indexDefinitions(c *ast.Compiler, searches analysis.Searches) {
 func newDefinitionIndex(node *ast.TreeNode, searches analysis.Searches) *definitionIndex {
 	x := &definitionIndex{RuleIndex: node.Index}
 	var conditions []analysis.PrefixCondition
+	var tested field.Set
 	// Running a definition that OPA would rule out does no harm, unless it can fail.
 	harmless := true
 	for _, r := range node.Values {
 		if condition := searches.Bodies[r]; condition != nil {
 			x.indexed, conditions = append(x.indexed, r), append(conditions, *condition)
+			tested |= condition.Addresses
 		} else if !r.Default {
 			x.others = append(x.others, r)
 		}
 		harmless = harmless && searches.CannotFail[r] && r.Else == nil
 	}
 	x.prefixes = newIndex(conditions)
-	for f := range x.prefixes.addresses.All() {
+	for f := range tested.All() {
 		x.addresses = append(x.addresses, ast.MustParseRef(f.String()))
 	}
 	if all, err := node.Index.AllRules(nil); err == nil && harmless && len(x.others) <= fewOthers {

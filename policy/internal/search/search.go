@@ -11,7 +11,6 @@ import (
 	"github.com/open-policy-agent/opa/v1/topdown"
 
 	"aggfw/policy/internal/analysis"
-	"aggfw/policy/internal/field"
 )
 
 // Install changes the compiled rules, and returns the built-ins that they then need.
@@ -22,8 +21,6 @@ func Install(c *ast.Compiler, searches analysis.Searches) map[string]*topdown.Bu
 
 // An index finds which of a list of prefix conditions an address may meet.
 type index struct {
-	// addresses has the fields that any condition tests.
-	addresses field.Set
 	// positions has, for each prefix, the positions in the list of the conditions that have
 	// it.
 	positions map[netip.Prefix][]int
@@ -33,7 +30,6 @@ type index struct {
 func newIndex(conditions []analysis.PrefixCondition) *index {
 	x := &index{positions: map[netip.Prefix][]int{}}
 	for position, condition := range conditions {
-		x.addresses |= condition.Addresses
 		for _, p := range condition.Prefixes {
 			if x.positions[p] = append(x.positions[p], position); !slices.Contains(x.lengths, p.Bits()) {
 				x.lengths = append(x.lengths, p.Bits())
