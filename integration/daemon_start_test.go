@@ -73,7 +73,7 @@ func TestDaemonNeedsOnlyNetAdminAndNetRaw(t *testing.T) {
 		c.expectResetAt(c.Client, c.Server)
 	})
 	nftOn(t, n.Gateway, "flush ruleset")
-	g.waitLog("restored the nftables table")
+	g.waitLog(restoredLine)
 	g.replacePolicy(setup{Option: daemonRule + "\n" + opsClamp(1200)})
 	if mss := opsForwardedMSS(n); mss != 1200 || g.queueTotals().Packets == 0 {
 		t.Errorf("MSS %d after a reload, with %+v", mss, g.queueTotals())

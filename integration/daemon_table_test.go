@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/florianl/go-nfqueue/v2"
 
@@ -65,6 +66,16 @@ func baseChainHandles(tb testing.TB, h *lab.Host) []string {
 	return found
 }
 
+const restoredLine = "restored the nftables table"
+
+// restoredAt waits for a restore, of which the first is 0, and returns the time in its log line.
+func (g *gateway) restoredAt(i int) time.Time {
+	line := g.waitLines(&g.Stderr, i+1, restoredLine)[i]
+	at, err := time.Parse(time.RFC3339, strings.TrimPrefix(strings.Fields(line)[0], "time="))
+	check(g.tb, err)
+	return at
+}
+
 func TestDaemonRestoresAFlushedRuleset(t *testing.T) {
 	n, g := guarded(t, setup{Option: daemonRule, Config: daemonClosed})
 	established := n.connect(lab.IPv4, lab.Socket{})
@@ -74,7 +85,7 @@ func TestDaemonRestoresAFlushedRuleset(t *testing.T) {
 		"insert rule inet aggfw forward accept",
 	} {
 		nftOn(t, n.Gateway, edit)
-		g.waitLines(&g.Stderr, i+1, "restored the nftables table")
+		g.restoredAt(i)
 		n.expectJudged()
 		established.exchange(100_000)
 	}
@@ -131,7 +142,7 @@ func TestDaemonKeepsAnotherProgramsQueuedPacketsThroughReloadAndRestart(t *testi
 	g.replacePolicy(setup{Option: daemonRule + "\n" + opsClamp(1200)})
 	stillWaits("reload")
 	nftOn(t, n.Gateway, "flush chain inet aggfw judge")
-	g.waitLog("restored the nftables table")
+	g.waitLog(restoredLine)
 	stillWaits("restore")
 	g.stop()
 	stillWaits("stop")

@@ -266,7 +266,7 @@ func TestNeighbourFlushCannotRemoveAProtectedTable(t *testing.T) {
 		}
 		g.waitLog("protect_table needs Linux 6.9")
 		nftOn(t, n.Gateway, "flush ruleset")
-		g.waitLog("restored the nftables table")
+		g.waitLog(restoredLine)
 		n.expectJudged()
 		return
 	}
@@ -293,7 +293,7 @@ func TestNeighbourFlushCannotRemoveAProtectedTable(t *testing.T) {
 	g.stop()
 	g = startGateway(t, n.Gateway, setup{Option: daemonRule})
 	nftOn(t, n.Gateway, "flush ruleset")
-	g.waitLog("restored the nftables table")
+	g.waitLog(restoredLine)
 	g.stop()
 	startGateway(t, n.Gateway, s).stop()
 	if o := runAggfw(t, n.Gateway, "cleanup"); o.Code != 0 || nftOn(t, n.Gateway, "list ruleset") != "" {

@@ -197,7 +197,7 @@ func TestOffloadIsAuditedAndRestored(t *testing.T) {
 	t.Parallel()
 	n, g := guarded(t, setup{Config: offloadOn})
 	g.misleadKernel(n)
-	g.waitLog("restored the nftables table")
+	g.waitLog(restoredLine)
 	client, _ := n.script(lab.IPv4)
 	client.pass(syn(hexLinux))
 	if g.expectNothingQueued(); g.status().Offload.Mismatches != 1 || g.status().Offload.Segments != 2 {
@@ -233,6 +233,16 @@ func TestOffloadJudgesTheHostsOwnConnections(t *testing.T) {
 	if o := g.status().Offload; g.queued() != 1 || o.Segments != 3 || o.Warning != "" {
 		t.Errorf("%d segments were queued, with %+v", g.queued(), o)
 	}
+}
+
+func TestOffloadPutsBackANetworkThatIsDeletedFromItsSet(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadOn})
+	g.replacePolicy(setup{Option: `strip contains "no SACK" if { input.option.name == "sack_permitted"; net.cidr_contains("192.0.2.0/24", input.client.ip) }`})
+	nftOn(t, g.Host, "flush set inet aggfw p2_networks_1")
+	g.waitLog(restoredLine)
+	n.connect(lab.IPv4, lab.Socket{}).expectJudged()
+	g.expectNothingQueued()
 }
 
 func TestOffloadListsWellAndLoadsAgain(t *testing.T) {

@@ -9,7 +9,6 @@ import (
 	"os"
 	"slices"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -115,19 +114,15 @@ func (s *soak) crash() {
 }
 
 func (s *soak) flush() {
-	const restored = "restored the nftables table"
 	s.done["flush"]++
-	restores, before := len(s.g.Stderr.lines(restored)), s.violations()
+	restores, before := len(s.g.Stderr.lines(restoredLine)), s.violations()
 	nft := nftables.Conn{NetNS: s.g.Host.Namespace()}
 	nft.FlushRuleset()
 	flushed := time.Now().Truncate(time.Millisecond) // as the log's times are
 	if check(s.t, nft.Flush()); s.protected {
 		return
 	}
-	line := s.g.waitLines(&s.g.Stderr, restores+1, restored)[restores]
+	back := s.g.restoredAt(restores)
 	s.inGaps += s.violations() - before
-
-	back, err := time.Parse(time.RFC3339, strings.TrimPrefix(strings.Fields(line)[0], "time="))
-	check(s.t, err)
 	s.gaps = append(s.gaps, back.Sub(flushed))
 }

@@ -1,33 +1,17 @@
 package queue
 
 import (
-	"encoding/binary"
 	"slices"
 	"strings"
 	"testing"
-
-	"github.com/mdlayher/netlink"
-	"golang.org/x/sys/unix"
 
 	"aggfw/internal/testbed/lab"
 )
 
 // generation returns the number of the namespace's latest nftables transaction.
-func (r *rig) generation() (number uint32) {
-	check(r.t, r.gateway.Do(func() error {
-		conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
-		if err != nil {
-			return err
-		}
-		defer conn.Close()
-		answers, err := conn.Execute(netlink.Message{
-			Header: netlink.Header{Type: unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETGEN, Flags: netlink.Request}, Data: make([]byte, nfgenmsgLen),
-		})
-		if err == nil {
-			number = binary.BigEndian.Uint32(attribute(answers[0].Data[nfgenmsgLen:], unix.NFTA_GEN_ID))
-		}
-		return err
-	}))
+func (r *rig) generation() uint32 {
+	number, err := r.table.reader.Generation()
+	check(r.t, err)
 	return number
 }
 

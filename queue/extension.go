@@ -41,7 +41,7 @@ func (e extensionTable) Commit(changes []netlink.Message, done func()) error {
 	tx := nft.NewTransaction()
 	err := tx.Append(changes...)
 	if err == nil {
-		err = e.table.commit(tx)
+		err = e.table.commit(tx, e.table.manifest.Load())
 	}
 	if err == nil {
 		done()

@@ -2,178 +2,128 @@ package queue
 
 import (
 	"context"
-	"encoding/binary"
-	"errors"
-	"fmt"
-	"math"
-	"os"
 	"time"
 
-	"github.com/mdlayher/netlink"
-	"golang.org/x/net/bpf"
-	"golang.org/x/sys/unix"
-	"golang.org/x/time/rate"
-
-	"aggfw/internal/netfilter/inspect"
+	"aggfw/internal/netfilter/manifest"
 	"aggfw/internal/netfilter/nft"
 )
 
+// The gateway polls for other programs' changes, and does not listen for their events. While
+// anyone on the host listens, the kernel takes 8 KiB for the event of each set element, and
+// frees none before the transaction ends: 1.6 GB for a firewall's list of 100,000 prefixes.
 const (
+	pollInterval = 20 * time.Millisecond
+
 	// restoreInterval limits the rate of restores, in case they fail or another program
 	// undoes each one. The first restoreBurst are not delayed.
 	restoreInterval = 100 * time.Millisecond
 	restoreBurst    = 10
-
-	// tableNameAttribute names the table in a message about any object.
-	tableNameAttribute = 1
-	newRule            = unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWRULE
-	endOfTransaction   = unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWGEN
 )
 
-// subscribe returns a netlink socket that has joined some multicast groups.
-func subscribe(family int, groups ...uint32) (*netlink.Conn, error) {
-	var mask uint32
-	for _, group := range groups {
-		mask |= 1 << (group - 1)
-	}
-	return netlink.Dial(family, &netlink.Config{Groups: mask})
-}
-
-// listen subscribes to other programs' changes to nftables. A socket filter drops the
-// events of the gateway's own changes, which could overrun the socket and so trigger one
-// restore after another.
-func (t *table) listen() (err error) {
-	if t.events, err = subscribe(unix.NETLINK_NETFILTER, unix.NFNLGRP_NFTABLES); err != nil {
-		return err
-	}
-	const portOffset = 12 // in struct nlmsghdr
-	filter, err := bpf.Assemble([]bpf.Instruction{
-		bpf.LoadAbsolute{Off: portOffset, Size: 4},
-		bpf.JumpIf{Cond: bpf.JumpEqual, Val: binary.BigEndian.Uint32(nft.Native32(t.conn.PID())), SkipTrue: 1},
-		bpf.RetConstant{Val: math.MaxUint32},
-		bpf.RetConstant{Val: 0},
-	})
-	if err != nil {
-		return err
-	}
-	return t.events.SetBPF(filter)
-}
-
-// commit makes the gateway's own changes. The caller holds mu.
-//
-// While anyone listens, the kernel takes 8 KiB for the event of each set element, and frees
-// none before the transaction ends: 1.6 GB for 100,000 prefixes. So for many elements
-// the gateway stops listening, and looks afterwards for what it may have missed.
-func (t *table) commit(tx *nft.Transaction) error {
-	if err := tx.Flush(); err != nil {
-		return err
-	}
-	if !tx.HasManyElements() || t.events.LeaveGroup(unix.NFNLGRP_NFTABLES) != nil {
-		return tx.Commit(t.conn)
-	}
-	err := tx.Commit(t.conn)
-	if t.events.JoinGroup(unix.NFNLGRP_NFTABLES) != nil {
-		t.events.Close() // so that the guard fails, and is not left deaf
-	}
-	if t.noteQueueRule(); !t.ruleCountsMatch() {
-		_ = t.events.SetReadDeadline(time.Now()) // which wakes the guard
-	}
-	return err
-}
-
-// guard puts the table back whenever another program changes it.
+// guard puts the table back whenever another program deletes it or changes its rules. It
+// tells the slower checks when they are due.
 func (t *table) guard(ctx context.Context) error {
-	defer context.AfterFunc(ctx, func() { t.events.Close() })()
-	pace := rate.NewLimiter(rate.Every(restoreInterval), restoreBurst)
-	for changed := false; ; {
-		seen, err := t.awaitChange()
-		if ctx.Err() != nil || pace.Wait(ctx) != nil {
-			return nil // stopping closed the socket
-		} else if err != nil {
-			return fmt.Errorf("listening for changes to nftables: %w", err)
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
+	var listing budget
+	for unchecked := false; ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
 		}
-		_ = t.events.SetReadDeadline(time.Time{}) // fails only once it is closed
-		// After an overrun the kernel says nothing more until the socket is empty.
-		discardUnread(t.events)
-		t.noteQueueRule() // one may have been among those events
-
-		t.mu.Lock()
-		if !t.protected {
-			changed = changed || seen || !t.ruleCountsMatch()
-			err = t.install()
+		changed := t.poll()
+		if t.protected {
+			continue
 		}
-		t.mu.Unlock()
-		if err != nil {
-			_ = t.events.SetReadDeadline(time.Now().Add(restoreInterval))
-			if t.restoreErr.Swap(&err) == nil {
-				t.cfg.Logger.Error("nothing is being judged: the nftables table was changed and cannot be restored", "error", err)
-			}
-		} else if t.restoreErr.Store(nil); changed {
-			changed = false
-			t.restores.Add(1)
-			t.cfg.Logger.Warn("restored the nftables table, which another program had changed", "table", "inet "+tableName)
+		m := t.manifest.Load()
+		damaged := t.restoreErr.Load() != nil || changed && m.TableIsGone(t.reader)
+		if unchecked = unchecked || changed; unchecked && !damaged && listing.delay() <= 0 {
+			var err error
+			listing.spend(func() { damaged, err = confirmed(m.RulesDiffer, t.reader) })
+			unchecked = err != nil
+		}
+		if damaged {
+			unchecked = !t.restore(ctx, m)
 		}
 	}
 }
 
-// awaitChange blocks until the table must be installed again. seen is false if no change
-// to the table was actually observed, as when a large transaction overran the socket and
-// its events were lost.
-func (t *table) awaitChange() (seen bool, _ error) {
-	for {
-		events, err := t.events.Receive()
-		if errors.Is(err, unix.ENOBUFS) || errors.Is(err, os.ErrDeadlineExceeded) {
-			return seen, nil
-		} else if err != nil {
-			return false, err
-		}
-		ended := false
-		for _, m := range events {
-			seen = seen || concernsTable(m)
-			if m.Header.Type == newRule && inspect.DecodeRule(m).Queues != nil {
-				t.noteQueueRule()
-			}
-			ended = m.Header.Type == endOfTransaction
-		}
-		if seen && ended {
-			return true, nil
-		} else if seen { // the end may have been lost
-			_ = t.events.SetReadDeadline(time.Now().Add(restoreInterval))
-		}
+// poll reports whether there has been a transaction in the namespace since it was last called.
+func (t *table) poll() (changed bool) {
+	generation, err := t.reader.Generation()
+	if err != nil || generation == t.polled.generation || t.reader.AwaitTransaction() != nil {
+		return false
 	}
+	notify(t.queueRulesDue)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	// The gateway's own transactions are no reason to list a large set.
+	if generation-t.polled.generation != t.commits-t.polled.commits {
+		notify(t.elementsDue)
+	}
+	t.polled.generation, t.polled.commits = generation, t.commits
+	return true
 }
 
-// noteQueueRule says that another program may have added a rule that queues.
-func (t *table) noteQueueRule() {
+func notify(due chan<- struct{}) {
 	select {
-	case t.queueRules <- struct{}{}:
+	case due <- struct{}{}:
 	default:
 	}
 }
 
-// ruleCountsMatch reports whether each chain has the expected number of rules. It finds a
-// flush, but is too weak to justify skipping a restore after lost events. The caller holds mu.
-func (t *table) ruleCountsMatch() bool {
-	if found, _ := t.find(); found == nil {
-		return false
-	}
-	for _, c := range t.ruleset().chains {
-		if rules, err := t.lister.GetRules(t.id, &c.Chain); err != nil || len(rules) != len(c.rules) {
-			return false
+// guardElements puts the table back whenever another program changes the elements of a set,
+// other than one in which the rules keep notes.
+func (t *table) guardElements(ctx context.Context) error {
+	defer context.AfterFunc(ctx, func() { t.elementReader.Close() })()
+	for listing := new(budget); !t.protected && listing.wait(ctx); {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-t.elementsDue:
+		}
+		m := t.manifest.Load()
+		var damaged bool
+		var err error
+		listing.spend(func() {
+			if damaged = t.lacksWatches(t.elementReader); !damaged {
+				damaged, err = confirmed(m.ElementsDiffer, t.elementReader)
+			}
+		})
+		if damaged && !t.restore(ctx, m) || err != nil {
+			notify(t.elementsDue)
 		}
 	}
-	return true
+	return nil
 }
 
-func concernsTable(m netlink.Message) bool {
-	if len(m.Data) < nfgenmsgLen || m.Data[0] != unix.NFPROTO_INET {
+// confirmed makes a check again if it finds a difference. A listing can go wrong while a hash
+// table grows, or while "nft --check" tries out a saved copy of the table.
+func confirmed(differs func(*nft.Reader) (bool, error), r *nft.Reader) (bool, error) {
+	if found, err := differs(r); !found {
+		return false, err
+	}
+	return differs(r)
+}
+
+// restore installs a table that was found to differ from a manifest. It returns false, and
+// does nothing, if the difference may be a change that the gateway has made meanwhile.
+func (t *table) restore(ctx context.Context, against *manifest.Manifest) (tried bool) {
+	if t.restorePace.Wait(ctx) != nil {
 		return false
 	}
-	attributes, err := netlink.NewAttributeDecoder(m.Data[nfgenmsgLen:])
-	for err == nil && attributes.Next() {
-		if attributes.Type() == tableNameAttribute {
-			return attributes.String() == tableName
-		}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.manifest.Load() != against {
+		return false
 	}
-	return false
+	if err := t.install(); err == nil {
+		t.restoreErr.Store(nil)
+		t.restores.Add(1)
+		t.cfg.Logger.Warn("restored the nftables table, which another program had changed", "table", "inet "+tableName)
+	} else if t.restoreErr.Swap(&err) == nil {
+		t.cfg.Logger.Error("nothing is being judged: the nftables table was changed and cannot be restored", "error", err)
+	}
+	return true
 }

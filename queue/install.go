@@ -8,6 +8,7 @@ import (
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
+	"aggfw/internal/netfilter/manifest"
 	"aggfw/internal/netfilter/nft"
 )
 
@@ -45,7 +46,7 @@ func (t *table) probeSupport(steering Steering, flags uint32) error {
 	c := tx.AddChain(&nftables.Chain{Table: trial, Name: "trial"})
 	tx.AddRule(&nftables.Rule{Table: trial, Chain: c, Exprs: nft.Enqueue(0, false, steering == Xtables)})
 	tx.DelTable(trial)
-	return tx.Commit(t.conn)
+	return t.transact(tx)
 }
 
 // moveTo installs the rules for the queues from first on.
@@ -67,14 +68,14 @@ func (t *table) setBridges(present bool, ownMACs []string) error {
 	}
 	hadChain := t.bridged
 	switch t.bridged, t.ownMACs = true, ownMACs; {
-	case !t.installed:
+	case t.manifest.Load() == nil:
 		return nil
 	case !hadChain:
 		return t.install()
 	}
 	tx, set := nft.NewTransaction(), ownMACSet(t.id)
 	tx.FlushSet(set)
-	return errors.Join(tx.AddElements(set, t.ownMACElements()), tx.Commit(t.conn))
+	return errors.Join(tx.AddElements(set, t.ownMACElements()), t.commit(tx, t.manifest.Load()))
 }
 
 func (t *table) ownMACElements() (elements []nftables.SetElement) {
@@ -106,7 +107,6 @@ func (t *table) install() error {
 	case err != nil:
 		return fmt.Errorf("cannot install table inet %s: %w", tableName, err)
 	}
-	t.installed = true
 	return nil
 }
 
@@ -147,7 +147,7 @@ func (t *table) replace(makeRoom func(tx *nft.Transaction, old *nftables.Table, 
 			tx.AddRule(&nftables.Rule{Table: t.id, Chain: &c.Chain, Exprs: exprs})
 		}
 	}
-	return t.commit(tx)
+	return t.commit(tx, manifest.New(tableName))
 }
 
 // emptyInPlace adds to tx the deletion of everything in the table, except for the chains

@@ -31,7 +31,7 @@ type links struct {
 
 func openLinks(t *table) (_ *links, err error) {
 	l := &links{table: t}
-	l.events, err = subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK,
+	l.events, err = subscribe(unix.RTNLGRP_LINK,
 		unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_NEXTHOP)
 	if err != nil {
 		return nil, fmt.Errorf("cannot listen for changes to interfaces: %w", err)
@@ -47,6 +47,15 @@ func openLinks(t *table) (_ *links, err error) {
 	}
 	l.listRules()
 	return l, nil
+}
+
+// subscribe returns a socket that has joined some of rtnetlink's multicast groups.
+func subscribe(groups ...uint32) (*netlink.Conn, error) {
+	var mask uint32
+	for _, group := range groups {
+		mask |= 1 << (group - 1)
+	}
+	return netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: mask})
 }
 
 func (l *links) Close() error {

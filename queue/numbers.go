@@ -15,8 +15,7 @@ import (
 // named one of the gateway's queues, the gateway would accept what that program
 // is there to stop. So the gateway avoids every number that such a rule names.
 
-// legacyInterval is the least time between two polls of legacy iptables, which sends no
-// events.
+// legacyInterval is the least time between two listings of legacy iptables, which has no generation to poll.
 const legacyInterval = time.Second
 
 // conflictingRule returns another program's rule that names one of count queues, or nil.
@@ -53,21 +52,20 @@ func freeNumbers(cfg Config) (first uint16, _ error) {
 // avoidQueueConflicts moves the workers whenever another program's rule comes to name
 // one of their queues.
 func (q *Queue) avoidQueueConflicts(ctx context.Context) error {
-	legacy := time.NewTimer(legacyInterval)
+	legacy := time.NewTicker(legacyInterval)
 	defer legacy.Stop()
-	for {
+	for listing := new(budget); listing.wait(ctx); {
 		list := inspect.LegacyRules
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-legacy.C:
-		case <-q.table.queueRules:
+		case <-q.table.queueRulesDue:
 			list = inspect.Rules
 		}
-		started := time.Now()
-		err := q.namespace.do(func() error {
-			rules, err := list()
-			if err != nil {
+		err := q.namespace.do(func() (err error) {
+			var rules []inspect.Rule
+			if listing.spend(func() { rules, err = list() }); err != nil {
 				q.cfg.Logger.Debug("cannot look for other programs' queues", "error", err)
 			} else if conflictingRule(rules, q.workers[0].stats().Queue, len(q.workers)) != nil {
 				return q.moveToFreeQueues()
@@ -77,8 +75,8 @@ func (q *Queue) avoidQueueConflicts(ctx context.Context) error {
 		if err != nil && ctx.Err() == nil {
 			return err
 		}
-		legacy.Reset(max(legacyInterval, 100*time.Since(started)))
 	}
+	return nil
 }
 
 // moveToFreeQueues unbinds the old queues before it binds new ones. The kernel drops the

@@ -104,9 +104,8 @@ func (q *Queue) open(handlers []Handler) (err error) {
 		return err
 	}
 	q.parts = append(q.parts, q.table)
-	// Listening comes before any look at the rules, so that no change falls between the two.
-	if err := q.table.listen(); err != nil {
-		return fmt.Errorf("cannot listen for changes to nftables: %w", err)
+	if err := q.table.openReaders(); err != nil {
+		return err
 	}
 	if q.links, err = openLinks(q.table); err != nil {
 		return err
@@ -143,7 +142,7 @@ func (q *Queue) Run(ctx context.Context) error {
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	support, background := errgroup.WithContext(background)
-	for _, part := range []func(context.Context) error{q.table.guard, q.table.expireWatches, q.links.follow, q.avoidQueueConflicts} {
+	for _, part := range []func(context.Context) error{q.table.guard, q.table.guardElements, q.table.expireWatches, q.links.follow, q.avoidQueueConflicts} {
 		support.Go(func() error { return part(background) })
 	}
 	support.Go(func() error { return runWatchdog(background, q.workers) })

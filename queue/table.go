@@ -11,8 +11,10 @@ import (
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
 
 	"aggfw/internal/netfilter/extension"
+	"aggfw/internal/netfilter/manifest"
 	"aggfw/internal/netfilter/nft"
 )
 
@@ -35,30 +37,38 @@ type table struct {
 	protected bool
 
 	// mu guards the socket and all the fields that install reads. The socket is never
-	// replaced: its netlink port ID tells the gateway's own changes from those of others,
-	// and owns the table if that is protected.
-	mu        sync.Mutex
-	conn      *netlink.Conn
-	lister    *nftables.Conn // over conn
-	first     uint16
-	bridged   bool
-	ownMACs   []string
-	installed bool
+	// replaced, since it owns the table if that is protected.
+	mu      sync.Mutex
+	conn    *netlink.Conn
+	lister  *nftables.Conn // over conn
+	first   uint16
+	bridged bool
+	ownMACs []string
+	// commits counts the gateway's transactions.
+	commits uint32
+	// manifest is nil until the table is installed. It changes only while mu is held.
+	manifest atomic.Pointer[manifest.Manifest]
 
 	control controlSockets
 	lock    io.Closer
-	events  *netlink.Conn
-	// queueRules is signalled when another program may have added a rule that queues.
-	queueRules chan struct{}
+	// elementReader is apart from reader because its listings are long.
+	reader, elementReader *nft.Reader
+	// polled is what guard last saw.
+	polled struct{ generation, commits uint32 }
+	// These are signalled when another program may have added a rule that queues, or
+	// changed the elements of a set.
+	queueRulesDue, elementsDue chan struct{}
 
-	restores   atomic.Uint64
-	restoreErr atomic.Pointer[error]
+	restorePace *rate.Limiter
+	restores    atomic.Uint64
+	restoreErr  atomic.Pointer[error]
 }
 
 func openTable(cfg Config) (_ *table, err error) {
 	t := &table{
 		cfg: cfg, id: &nftables.Table{Family: nftables.TableFamilyINet, Name: tableName},
-		watches: newWatches(), queueRules: make(chan struct{}, 1),
+		watches: newWatches(), queueRulesDue: make(chan struct{}, 1), elementsDue: make(chan struct{}, 1),
+		restorePace: rate.NewLimiter(rate.Every(restoreInterval), restoreBurst),
 	}
 	t.lister, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
 		t.conn = c
@@ -83,12 +93,46 @@ func openTable(cfg Config) (_ *table, err error) {
 	return t, nil
 }
 
+// openReaders comes before any look at the rules, so that guard misses no change after it.
+func (t *table) openReaders() (err error) {
+	if t.reader, err = nft.OpenReader(); err != nil {
+		return err
+	}
+	if t.elementReader, err = nft.OpenReader(); err != nil {
+		return err
+	}
+	if t.polled.generation, err = t.reader.Generation(); err != nil {
+		return fmt.Errorf("cannot look for changes to nftables: %w", err)
+	}
+	return nil
+}
+
 // Close leaves the rules in the kernel.
 func (t *table) Close() error {
-	if t.events != nil {
-		t.events.Close()
+	for _, r := range []*nft.Reader{t.reader, t.elementReader} {
+		if r != nil {
+			r.Close()
+		}
 	}
 	return errors.Join(t.conn.Close(), t.control.Close(), t.lock.Close())
+}
+
+// commit makes changes to the table that a manifest describes. The caller holds mu.
+func (t *table) commit(tx *nft.Transaction, before *manifest.Manifest) error {
+	err := t.transact(tx)
+	if err == nil {
+		t.manifest.Store(before.After(tx.Messages(), t.reader))
+	}
+	return err
+}
+
+// transact is commit for changes that no manifest lists.
+func (t *table) transact(tx *nft.Transaction) error {
+	err := tx.Commit(t.conn)
+	if err == nil {
+		t.commits++
+	}
+	return err
 }
 
 func (t *table) remove() error {

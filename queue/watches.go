@@ -2,6 +2,7 @@ package queue
 
 import (
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -169,6 +170,20 @@ func (ws *watches) expire(now time.Time) bool {
 		}
 	}
 	return removed != 0
+}
+
+func (ws *watches) connections() []connection {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	return append(ws.transient.Keys(), ws.established.Keys()...)
+}
+
+// isCommitted reports whether a connection is watched, and all its changes have been taken.
+func (ws *watches) isCommitted(c connection) bool {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	w, _ := ws.find(c)
+	return w != nil && !slices.ContainsFunc(ws.changes, func(change watchChange) bool { return change.connection == c })
 }
 
 func (ws *watches) takeChanges() (changes []watchChange) {

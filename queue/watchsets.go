@@ -3,10 +3,13 @@ package queue
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/google/nftables"
+	"golang.org/x/sys/unix"
 
 	"aggfw/internal/netfilter/nft"
 )
@@ -79,7 +82,7 @@ func (t *table) expireWatches(ctx context.Context) error {
 }
 
 // commitWatches brings the kernel's sets up to date with t.watches. A failure means that
-// another program has changed the table, and guard then restores the sets too.
+// another program has changed the table, whose restore has the sets too.
 func (t *table) commitWatches() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -101,8 +104,27 @@ func (t *table) commitWatches() {
 		if change.exists {
 			_ = tx.SetAddElements(set, elements)
 		}
-		if err := tx.Commit(t.conn); err != nil {
+		if err := t.transact(tx); err != nil {
 			t.cfg.Logger.Debug("cannot change the watched connections", "error", err)
 		}
 	}
+}
+
+// lacksWatches reports whether a watched connection is missing from the kernel's sets. It asks
+// for each, since a listing of a set that changes meanwhile may skip any element.
+func (t *table) lacksWatches(r *nft.Reader) bool {
+	sets := watchedSets(t.id)
+	lacks := func(c connection) bool {
+		name := sets[c.family()].Name
+		return errors.Is(r.Ask(func(int, nft.Attributes) {},
+			nft.ElementRequest(tableName, name, appendKey(nil, c[0], c[1])), nft.ElementRequest(tableName, name, appendKey(nil, c[1], c[0]))), unix.ENOENT)
+	}
+	return slices.ContainsFunc(t.watches.connections(), func(c connection) bool {
+		if !lacks(c) {
+			return false
+		}
+		t.mu.Lock() // so that no change is on its way to the kernel
+		defer t.mu.Unlock()
+		return t.watches.isCommitted(c) && lacks(c)
+	})
 }

@@ -29,7 +29,7 @@ type Class struct {
 
 // counts carries the kernel's counters across reloads, and restores of the table.
 type counts struct {
-	socket *socket
+	reader *nft.Reader
 
 	mu sync.Mutex
 	// live has the latest readings of the counters in the table, by chain.
@@ -125,7 +125,7 @@ func addUp(segments map[Class]uint64, readings []reading) (untracked uint64) {
 // its counters, as when the table changes meanwhile, keeps those that it had.
 func (k *Kernel) readCounters() {
 	c, read := &k.counts, map[string][]uint64{}
-	c.socket.ask(func(_ int, rule nft.Attributes) {
+	_ = c.reader.Ask(func(_ int, rule nft.Attributes) {
 		rule.Find(unix.NFTA_RULE_EXPRESSIONS).Each(func(_ uint16, e nft.Attributes) {
 			if string(e.Find(unix.NFTA_EXPR_NAME)) != "counter\x00" {
 				return

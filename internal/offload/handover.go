@@ -21,13 +21,13 @@ import (
 type Handover struct {
 	kernel *Kernel
 	engine *engine.Engine
-	socket *socket
+	reader *nft.Reader
 }
 
 // NewHandover opens a socket in the caller's network namespace.
 func (k *Kernel) NewHandover(e *engine.Engine) (*Handover, error) {
-	s, err := k.dial()
-	return &Handover{kernel: k, engine: e, socket: s}, err
+	r, err := k.openReader()
+	return &Handover{kernel: k, engine: e, reader: r}, err
 }
 
 // Replay comes before the engine judges a queued packet. If the engine knows nothing of
@@ -112,10 +112,9 @@ func (h *Handover) get(keys ...historyKey) [][]byte {
 	requests, values := make([]netlink.Message, len(keys)), make([][]byte, len(keys))
 	for i, k := range keys {
 		set, key := ruleset.HistoryKey(k.name, k.from, k.to, h.kernel.seed)
-		requests[i] = nft.Request(unix.NFT_MSG_GETSETELEM, 0, h.kernel.table.Name(), nft.Attributes{}.Text(unix.NFTA_SET_ELEM_LIST_SET, set).
-			Nested(unix.NFTA_SET_ELEM_LIST_ELEMENTS, nft.Attributes{}.Nested(unix.NFTA_LIST_ELEM, nft.ElementKey(key))))
+		requests[i] = nft.ElementRequest(h.kernel.table.Name(), set, key)
 	}
-	h.socket.ask(func(i int, object nft.Attributes) {
+	_ = h.reader.Ask(func(i int, object nft.Attributes) {
 		values[i] = slices.Clone(object.Find(unix.NFTA_SET_ELEM_LIST_ELEMENTS, unix.NFTA_LIST_ELEM, unix.NFTA_SET_ELEM_DATA, unix.NFTA_DATA_VALUE))
 	}, requests...)
 	return values

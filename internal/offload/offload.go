@@ -28,6 +28,7 @@ import (
 
 	"aggfw/internal/engine"
 	"aggfw/internal/netfilter/extension"
+	"aggfw/internal/netfilter/nft"
 	"aggfw/internal/offload/program"
 	"aggfw/internal/offload/ruleset"
 	"aggfw/policy"
@@ -138,7 +139,7 @@ func Open(ctx context.Context, cfg Config, pool *engine.Pool, log *slog.Logger) 
 	if k.host, err = rtnetlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 		return nil, fmt.Errorf("cannot list the interfaces: %w", err)
 	}
-	if k.counts.socket, err = k.dial(); err != nil {
+	if k.counts.reader, err = k.openReader(); err != nil {
 		return nil, errors.Join(err, k.Close())
 	}
 	first := &loaded{generation: pool.Generation()}
@@ -148,6 +149,15 @@ func Open(ctx context.Context, cfg Config, pool *engine.Pool, log *slog.Logger) 
 	k.loaded.Store(&[]*loaded{first})
 	k.loading, k.stopLoading = context.WithCancel(context.WithoutCancel(ctx))
 	return k, nil
+}
+
+// openReader returns one that is closed with the Kernel.
+func (k *Kernel) openReader() (*nft.Reader, error) {
+	r, err := nft.OpenReader()
+	if err == nil {
+		k.parts = append(k.parts, r)
+	}
+	return r, err
 }
 
 // StopLoading has SetPolicy give up a policy that it is compiling, and any later one.

@@ -3,13 +3,11 @@ package gateway
 import (
 	"context"
 	"log/slog"
-	"runtime"
 	"slices"
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"aggfw/internal/cputime"
 	"aggfw/internal/daemon/admin"
 )
 
@@ -31,7 +29,7 @@ func (e *examiner) refresh() {
 	e.running.Lock()
 	defer e.running.Unlock()
 	var findings []admin.Finding
-	cost := cpuTime(func() { findings = e.examine() })
+	cost := cputime.Of(func() { findings = e.examine() })
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -51,18 +49,6 @@ func (e *examiner) refresh() {
 		e.log.Log(context.Background(), level, "finding", "check", f.Check, "finding", f.Message, "cure", f.Cure)
 	}
 	e.findings, e.finished, e.cpuTime = findings, time.Now(), cost
-}
-
-// cpuTime returns the CPU time of a call. Unlike the elapsed time, that does not grow on a
-// busy host.
-func cpuTime(call func()) time.Duration {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	var before, after unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &before) // this clock always exists
-	call()
-	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &after)
-	return time.Duration(after.Nano() - before.Nano())
 }
 
 func (e *examiner) latest() (findings []admin.Finding, age, cost time.Duration) {

@@ -20,7 +20,7 @@ func NftablesRules() ([]Rule, error) {
 	}
 	rules := make([]Rule, 0, len(messages))
 	for _, m := range messages {
-		rules = append(rules, DecodeRule(m))
+		rules = append(rules, decodeRule(m))
 	}
 	return rules, nil
 }
@@ -40,8 +40,7 @@ func dump(request netlink.HeaderType) ([]netlink.Message, error) {
 	})
 }
 
-// DecodeRule reads an NFT_MSG_NEWRULE, from a listing or an event.
-func DecodeRule(m netlink.Message) Rule {
+func decodeRule(m netlink.Message) Rule {
 	if len(m.Data) < nfgenmsgLen {
 		return Rule{}
 	}

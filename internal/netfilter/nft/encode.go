@@ -77,14 +77,21 @@ func comment(text string, room int) []byte {
 	return append([]byte(text), 0)
 }
 
+// TableAttribute names the table in every kind of message.
+const TableAttribute = 1
+
 // Request returns a message about a table, with the further attributes in rest.
 func Request(kind int, flags netlink.HeaderFlags, table string, rest Attributes) netlink.Message {
-	const tableAttribute = 1 // in every kind of message
 	head := Attributes{unix.NFPROTO_INET, unix.NFNETLINK_V0, 0, 0}
 	return netlink.Message{
 		Header: netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_NFTABLES<<8 | kind), Flags: netlink.Request | flags},
-		Data:   append(head.Text(tableAttribute, table), rest...),
+		Data:   append(head.Text(TableAttribute, table), rest...),
 	}
+}
+
+// Decode returns the kind and the attributes of a message that aggfw has made.
+func Decode(m netlink.Message) (kind int, _ Attributes) {
+	return int(m.Header.Type & 0xff), m.Data[headerLen:]
 }
 
 // Changes are the messages that change one table, for Transaction.Append.
@@ -222,13 +229,13 @@ func (c *Changes) AddSet(s *Set) {
 	}
 }
 
-// ElementKey returns the attributes that name the element with a key.
-func ElementKey(key []byte) Attributes {
+// elementKey returns the attributes that name the element with a key.
+func elementKey(key []byte) Attributes {
 	return Attributes{}.Nested(unix.NFTA_SET_ELEM_KEY, Attributes{}.Bytes(unix.NFTA_DATA_VALUE, key))
 }
 
 func (e *Element) appendTo(list Attributes, interval bool) Attributes {
-	a := ElementKey(e.Key)
+	a := elementKey(e.Key)
 	if e.Chain != "" {
 		verdict := Attributes{}.Number(unix.NFTA_VERDICT_CODE, uint32(e.Verdict)).Text(unix.NFTA_VERDICT_CHAIN, e.Chain)
 		a = a.Nested(unix.NFTA_SET_ELEM_DATA, Attributes{}.Nested(unix.NFTA_DATA_VERDICT, verdict))
@@ -241,7 +248,7 @@ func (e *Element) appendTo(list Attributes, interval bool) Attributes {
 	after := slices.Clone(e.Last)
 	for i := len(after) - 1; i >= 0; i-- {
 		if after[i]++; after[i] != 0 {
-			return list.Nested(unix.NFTA_LIST_ELEM, ElementKey(after).Number(unix.NFTA_SET_ELEM_FLAGS, unix.NFT_SET_ELEM_INTERVAL_END))
+			return list.Nested(unix.NFTA_LIST_ELEM, elementKey(after).Number(unix.NFTA_SET_ELEM_FLAGS, unix.NFT_SET_ELEM_INTERVAL_END))
 		}
 	}
 	return list

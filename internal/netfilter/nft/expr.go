@@ -1,6 +1,6 @@
-// Package nft has the expressions of which aggfw's nftables rules are made, and the
-// transaction that carries them to the kernel. Each expression's comment starts with
-// nft's spelling of it.
+// Package nft has the expressions of which aggfw's nftables rules are made, the
+// transaction that carries them to the kernel, and a reader of what is there. Each
+// expression's comment starts with nft's spelling of it.
 package nft
 
 import (

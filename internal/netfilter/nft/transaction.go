@@ -62,21 +62,8 @@ func (t *Transaction) AddElements(set *nftables.Set, elements []nftables.SetElem
 	return err
 }
 
-// HasManyElements reports whether the transaction adds thousands of elements to sets, or
-// may remove as many.
-func (t *Transaction) HasManyElements() bool {
-	const many = 256 << 10 // bytes
-	added := 0
-	for _, m := range t.messages {
-		switch int(m.Header.Type) {
-		case unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWSETELEM:
-			added += len(m.Data)
-		case unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_DELSETELEM:
-			return true
-		}
-	}
-	return added > many
-}
+// Messages returns the changes of a transaction that has been committed.
+func (t *Transaction) Messages() []netlink.Message { return t.messages }
 
 // Commit makes the changes through a NETLINK_NETFILTER socket that nothing else is
 // using. The kernel's refusal is the unix.Errno of the first change that failed.
@@ -84,34 +71,36 @@ func (t *Transaction) Commit(conn *netlink.Conn) error {
 	if err := t.Flush(); err != nil || len(t.messages) == 0 {
 		return err
 	}
+	for _, m := range t.messages {
+		if kind, _ := Decode(m); kind == unix.NFT_MSG_NEWTABLE {
+			binary.BigEndian.PutUint32(m.Data[len(m.Data)-4:], t.TableFlags) // its last attribute
+		}
+	}
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	if closed := raw.Control(func(fd uintptr) { err = send(int(fd), t.messages) }); closed != nil {
+		return closed
+	}
+	return err
+}
+
+// send writes changes as one batch. The kernel has dealt with all of it when the write returns.
+func send(fd int, changes []netlink.Message) error {
 	bracket := func(kind netlink.HeaderType) []netlink.Message {
 		return []netlink.Message{{Header: netlink.Header{Type: kind}, Data: []byte{unix.AF_UNSPEC, unix.NFNETLINK_V0, 0, unix.NFNL_SUBSYS_NFTABLES}}}
 	}
 	var batch []byte
-	for _, m := range slices.Concat(bracket(unix.NFNL_MSG_BATCH_BEGIN), t.messages, bracket(unix.NFNL_MSG_BATCH_END)) {
+	for _, m := range slices.Concat(bracket(unix.NFNL_MSG_BATCH_BEGIN), changes, bracket(unix.NFNL_MSG_BATCH_END)) {
 		m.Header.PID, m.Header.Length = 0, uint32(unix.NLMSG_HDRLEN+len(m.Data)+3)&^3
 		m.Header.Flags = m.Header.Flags&^(netlink.Acknowledge|netlink.Echo) | netlink.Request // failures are reported unasked
-		if m.Header.Type == unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_NEWTABLE {
-			binary.BigEndian.PutUint32(m.Data[len(m.Data)-4:], t.TableFlags) // its last attribute
-		}
 		encoded, err := m.MarshalBinary()
 		if err != nil {
 			return err
 		}
 		batch = append(batch, encoded...)
 	}
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
-	}
-	if closed := raw.Control(func(fd uintptr) { err = send(int(fd), batch) }); closed != nil {
-		return closed
-	}
-	return err
-}
-
-// send writes a batch. The kernel has dealt with all of it when the write returns.
-func send(fd int, batch []byte) error {
 	_ = firstFailure(fd) // of an earlier request
 	const defaultBuffer = 128 << 10
 	if len(batch) > defaultBuffer && unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, len(batch)) != nil {
