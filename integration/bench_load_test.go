@@ -9,9 +9,10 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
+	"net"
 	"net/netip"
 	"sync/atomic"
+	"testing"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -128,31 +129,50 @@ func (p *benchPath) connectTimes(n int) (times []float64) {
 	return times
 }
 
-// throughput returns the Gbit/s of an upload.
-func (p *benchPath) throughput(length time.Duration) float64 {
+// throughput returns the Gbit/s of an upload. One thread writes and reads in turn. With
+// two, the result says more about the cores that they landed on than about the path.
+func (p *benchPath) throughput() float64 {
+	const warmUp, timed = 4 << 20, 16 << 20
 	// Every path gets the same options, so that only the forwarding differs.
 	check(p.tb, p.Server.Sysctl("net.ipv4.tcp_sack=0", "net.ipv4.tcp_timestamps=0"))
 	c := p.connect(lab.IPv4, lab.Socket{})
 	check(p.tb, p.Server.Sysctl("net.ipv4.tcp_sack=1", "net.ipv4.tcp_timestamps=1"))
-	var sender errgroup.Group
-	start := time.Now()
-	sender.Go(func() (err error) {
-		for block := make([]byte, 256<<10); err == nil && time.Since(start) < length; {
-			_, err = c.Client.Write(block)
+	// Go's poller would wake another thread for each segment.
+	from, to := unpolled(p.tb, c.Client), unpolled(p.tb, c.Server)
+	defer unix.Close(from)
+	defer unix.Close(to)
+	upload := func(size int) {
+		for sent, received, start := 0, 0, time.Now(); received < size; {
+			sent += moved(p.tb, unix.Write, from, benchBlock[:min(len(benchBlock), size-sent)])
+			if received += moved(p.tb, unix.Read, to, benchBlock); time.Since(start) > patience {
+				p.tb.Fatalf("%s: only %d of %d bytes arrived", p.name, received, size)
+			}
 		}
-		return errors.Join(err, c.Client.Close())
-	})
-	var total int
-	for block := make([]byte, 256<<10); ; {
-		n, err := c.Server.Read(block)
-		if total += n; errors.Is(err, io.EOF) {
-			break
-		}
-		check(p.tb, err)
 	}
-	took := time.Since(start)
-	check(p.tb, errors.Join(sender.Wait(), c.Server.Close()))
-	return 8 * float64(total) / float64(took.Nanoseconds())
+	upload(warmUp)
+	start := time.Now()
+	upload(timed)
+	return 8 * timed / float64(time.Since(start).Nanoseconds())
+}
+
+var benchBlock = make([]byte, 256<<10)
+
+// unpolled closes c, and returns another descriptor of its socket.
+func unpolled(tb testing.TB, c *net.TCPConn) (fd int) {
+	raw, err := c.SyscallConn()
+	check(tb, err)
+	check(tb, raw.Control(func(polled uintptr) { fd, err = unix.FcntlInt(polled, unix.F_DUPFD_CLOEXEC, 0) }))
+	check(tb, errors.Join(err, c.Close()))
+	return fd
+}
+
+// moved returns the bytes that a read or a write moved without waiting.
+func moved(tb testing.TB, call func(int, []byte) (int, error), fd int, block []byte) int {
+	n, err := call(fd, block)
+	if !errors.Is(err, unix.EAGAIN) {
+		check(tb, err)
+	}
+	return max(n, 0)
 }
 
 // A benchSYNs sends SYNs from the client's link and reads them on the server's.

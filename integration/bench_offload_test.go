@@ -121,7 +121,7 @@ func TestBenchOffload(t *testing.T) {
 		rates := interleave(rounds, benchEach(paths, func(p *benchPath) float64 { return p.connectionRate(400 * time.Millisecond) })...)
 		fmt.Printf("Connections a second, %d clients, by the number of prefixes\n", benchClients)
 		for i, p := range paths {
-			fmt.Printf("  %-18s %8.0f  %.2f of one rule\n", p.name, benchMedian(rates[i]), benchRatio(rates[i], rates[oneRule]))
+			fmt.Printf("  %-18s %8.0f  %s of one rule\n", p.name, benchMedian(rates[i]), benchInterval(rates[i], rates[oneRule]))
 		}
 		benchReport("offload with 10 prefixes against one rule", benchRatio(rates[few], rates[oneRule]), "at least", 0.9)
 		benchReport("offload with 100,000 against one rule", benchRatio(rates[many], rates[oneRule]), "at least", 0.9)
@@ -138,13 +138,9 @@ func TestBenchOffload(t *testing.T) {
 	})
 
 	t.Run("bulk", func(*testing.T) {
-		rates := interleave(2*rounds-1, benchEach(paths[:c], func(p *benchPath) float64 { return p.throughput(250 * time.Millisecond) })...)
-		fmt.Println("Bulk throughput in Gbit/s, one connection")
-		for i, p := range paths[:c] {
-			fmt.Printf("  %-18s %8.1f  %.2f of plain\n", p.name, benchMedian(rates[i]), benchRatio(rates[i], rates[plain]))
-		}
-		benchReport("offload with 10 prefixes against plain", benchRatio(rates[few], rates[plain]), "at least", 0.98)
-		benchReport("offload with 100,000 against plain", benchRatio(rates[many], rates[plain]), "at least", 0.98)
+		ratios := benchBulk(13*rounds, paths[:c])
+		benchReport("offload with 10 prefixes against plain", ratios[few], "at least", 0.98)
+		benchReport("offload with 100,000 against plain", ratios[many], "at least", 0.98)
 	})
 
 	for _, g := range []*gateway{fewGateway, manyGateway} {

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -141,12 +142,20 @@ func benchQuantile(values []float64, q float64) float64 {
 func benchMedian(values []float64) float64 { return benchQuantile(values, 0.5) }
 
 // benchRatio is the median of the ratios within each round.
-func benchRatio(a, b []float64) float64 {
-	var ratios []float64
+func benchRatio(a, b []float64) float64 { return benchMedian(benchRatios(a, b)) }
+
+func benchRatios(a, b []float64) (ratios []float64) {
 	for i := range a {
 		ratios = append(ratios, a[i]/b[i])
 	}
-	return benchMedian(ratios)
+	return ratios
+}
+
+// benchInterval prints benchRatio with its 95% confidence interval. The rank of a median among
+// n values has a standard deviation of √n/2.
+func benchInterval(a, b []float64) string {
+	ratios, spread := benchRatios(a, b), min(0.98/math.Sqrt(float64(len(a))), 0.5)
+	return fmt.Sprintf("%.3f (%.3f to %.3f)", benchMedian(ratios), benchQuantile(ratios, 0.5-spread), benchQuantile(ratios, 0.5+spread))
 }
 
 func benchReport(what string, got float64, relation string, target float64) {
@@ -200,13 +209,19 @@ func TestBenchConnections(t *testing.T) {
 	})
 
 	t.Run("bulk", func(*testing.T) {
-		rates := interleave(61, benchEach(paths, func(p *benchPath) float64 { return p.throughput(250 * time.Millisecond) })...)
-		fmt.Println("Bulk throughput in Gbit/s, one connection")
-		for i, p := range paths {
-			fmt.Printf("  %-18s %8.1f  %.2f of plain\n", p.name, benchMedian(rates[i]), benchRatio(rates[i], rates[plain]))
-		}
-		benchReport("aggfw against plain", benchRatio(rates[aggfw], rates[plain]), "at least", 0.97)
+		benchReport("aggfw against plain", benchBulk(401, paths)[aggfw], "at least", 0.97)
 	})
+}
+
+// benchBulk prints each path's throughput, and returns its ratio to the first one's.
+func benchBulk(rounds int, paths []*benchPath) (ratios []float64) {
+	rates := interleave(rounds, benchEach(paths, (*benchPath).throughput)...)
+	fmt.Println("Bulk throughput in Gbit/s, one connection")
+	for i, p := range paths {
+		ratios = append(ratios, benchRatio(rates[i], rates[0]))
+		fmt.Printf("  %-18s %8.1f  %s of plain\n", p.name, benchMedian(rates[i]), benchInterval(rates[i], rates[0]))
+	}
+	return ratios
 }
 
 func benchEach[T any](paths []*benchPath, measure func(*benchPath) T) (measures []func() T) {
