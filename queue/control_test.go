@@ -15,7 +15,7 @@ func (r *rig) generation() uint32 {
 	return number
 }
 
-func TestAWatchMakesNoTransactionUnlessLoopbackIsDown(t *testing.T) {
+func TestOnlyTheFirstWatchMakesATransactionUnlessLoopbackIsDown(t *testing.T) {
 	for _, loopbackUp := range []bool{true, false} {
 		var seen log[string]
 		r := newRig(t)
@@ -36,7 +36,7 @@ func TestAWatchMakesNoTransactionUnlessLoopbackIsDown(t *testing.T) {
 				t.Errorf("%v, loopback up %t: the handler saw %q", f, loopbackUp, got)
 			}
 		}
-		if made := r.generation() - before; (made == 0) != loopbackUp {
+		if made := r.generation() - before; made == 0 || (made == 1) != loopbackUp {
 			t.Errorf("loopback up %t: %d transactions", loopbackUp, made)
 		}
 		if other := r.nft("list table inet other"); !strings.Contains(other, "packets 0 ") {

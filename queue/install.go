@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
@@ -85,8 +86,8 @@ func (t *table) ownMACElements() (elements []nftables.SetElement) {
 	return elements
 }
 
-func (t *table) ruleset() *ruleset {
-	p := ruleParams{steering: t.steering, first: t.first, bridged: t.bridged}
+func (t *table) ruleset(watching bool) *ruleset {
+	p := ruleParams{steering: t.steering, first: t.first, bridged: t.bridged, watching: watching}
 	if t.extension != nil {
 		p.entry, p.routedEntry = t.extension.Entry(false), t.extension.Entry(true)
 	}
@@ -113,7 +114,7 @@ func (t *table) install() error {
 // replace commits one transaction: the deletions that makeRoom adds if there is an old
 // table, and then the new chains, sets and rules.
 func (t *table) replace(makeRoom func(tx *nft.Transaction, old *nftables.Table, rules *ruleset) error) error {
-	tx, rules := nft.NewTransaction(), t.ruleset()
+	tx, rules := nft.NewTransaction(), t.ruleset(t.needsWatching(time.Now()))
 	if t.protected {
 		tx.TableFlags = nft.Protected
 	}
@@ -143,11 +144,12 @@ func (t *table) replace(makeRoom func(tx *nft.Transaction, old *nftables.Table, 
 		return err
 	}
 	for _, c := range rules.chains {
-		for _, exprs := range c.rules {
-			tx.AddRule(&nftables.Rule{Table: t.id, Chain: &c.Chain, Exprs: exprs})
-		}
+		c.addRulesTo(tx)
 	}
-	return t.commit(tx, manifest.New(tableName))
+	if err = t.commit(tx, manifest.New(tableName)); err == nil {
+		t.watching = rules.watching
+	}
+	return err
 }
 
 // emptyInPlace adds to tx the deletion of everything in the table, except for the chains

@@ -11,11 +11,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"aggfw/internal/netfilter/nft"
+	"aggfw/internal/wire/segment"
 )
 
 const (
 	flagSYN = 0x02
 	flagACK = 0x10
+
+	kindNOP, kindTimestamps, timestampsLen = 1, 8, 10
 
 	loopbackIndex = 1 // in every network namespace
 
@@ -29,9 +32,17 @@ var families = [...]byte{unix.NFPROTO_IPV4, unix.NFPROTO_IPV6}
 type chain struct {
 	nftables.Chain
 	rules [][]expr.Any
+	// selects says that it has the rules that pick the segments to judge.
+	selects bool
 }
 
 func (c *chain) add(parts ...[]expr.Any) { c.rules = append(c.rules, slices.Concat(parts...)) }
+
+func (c *chain) addRulesTo(tx *nft.Transaction) {
+	for _, exprs := range c.rules {
+		tx.AddRule(&nftables.Rule{Table: c.Table, Chain: &c.Chain, Exprs: exprs})
+	}
+}
 
 // ruleParams are what the rules depend on besides the Config. They can change while a
 // gateway runs.
@@ -41,6 +52,8 @@ type ruleParams struct {
 	first uint16
 	// bridged says that the host has, or has had, a bridge.
 	bridged bool
+	// watching has the rules look each segment up among the watched connections.
+	watching bool
 	// entry and routedEntry name the chains of the table's extension, if it has one.
 	entry, routedEntry string
 }
@@ -132,21 +145,39 @@ func (r *ruleset) baseChain(name string, hook *nftables.ChainHook) *chain {
 }
 
 // addSelectionRules adds the rules that pick the segments to judge. The data segments of
-// an ordinary connection traverse only these.
+// an ordinary connection traverse only these, so they are let go as early as can be.
 func (r *ruleset) addSelectionRules(c *chain, judge string) {
-	c.add(nft.Flags(flagSYN, expr.CmpOpNeq, 0), nft.GoTo(judge))
-	for i, family := range families {
-		c.add(nft.Connection(family), []expr.Any{nft.Lookup(r.watched[i])}, nft.GoTo(judge))
-	}
-	for _, kind := range r.cfg.InspectKinds {
-		c.add(nft.HasOption(kind), nft.GoTo(judge))
-	}
+	c.selects = true
 	if r.cfg.NoConntrack {
 		// Nothing reassembles, so flags and options could hide in a second fragment
-		// (RFC 1858). A TCP header has at most 60 bytes.
+		// (RFC 1858). A TCP header has at most 60 bytes. These rules come first because
+		// some kernels let the others read a later fragment's data as a header.
 		for _, family := range families {
 			c.add(nft.FragmentStartsIn(family, 1, 60/8), nft.GoTo(judge))
 		}
+	}
+	if r.watching {
+		for i, family := range families {
+			c.add(nft.Connection(family), []expr.Any{nft.Lookup(r.watched[i])}, nft.GoTo(judge))
+		}
+	}
+	// A search for a kind of option costs more than these two tests, which most segments pass.
+	timestampsAlone := []byte{kindNOP, kindNOP, kindTimestamps, timestampsLen}
+	if !slices.Contains(r.cfg.InspectKinds, kindNOP) && !slices.Contains(r.cfg.InspectKinds, kindTimestamps) {
+		c.add(isNoSYNWithOptions(2+timestampsLen), nft.OptionsStartWith(timestampsAlone), nft.Accept())
+	}
+	c.add(isNoSYNWithOptions(0), nft.Accept())
+	c.add(nft.Flags(flagSYN, expr.CmpOpNeq, 0), nft.GoTo(judge))
+	for _, kind := range r.cfg.InspectKinds {
+		c.add(nft.HasOption(kind), nft.GoTo(judge))
+	}
+}
+
+// isNoSYNWithOptions tests a TCP segment's SYN flag and the length of its options at once.
+func isNoSYNWithOptions(length byte) []expr.Any {
+	const dataOffset = 12
+	return []expr.Any{
+		nft.Payload(expr.PayloadBaseTransportHeader, dataOffset, 2), nft.And(0xf0, flagSYN), nft.Compare(expr.CmpOpEq, (segment.HeaderLen+length)/4<<4, 0),
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -99,6 +100,67 @@ func TestAFollowOutlivesTheProcessAndLeavesNoMark(t *testing.T) {
 	say(t, client, server, "again")
 	if got := seen.take(); !slices.Contains(got, "again*") {
 		t.Errorf("the next run saw %q", got)
+	}
+}
+
+func TestTheRulesLookForWatchesOnlyWhileThereAreSome(t *testing.T) {
+	var seen log[string]
+	cfg := testConfig()
+	cfg.Input, cfg.Output = true, true
+	r := newRig(t).open(cfg, obedient(&seen, Watch)).run()
+	idle := r.nft("list table inet aggfw")
+	if strings.Contains(idle, "@watched4 goto") {
+		t.Fatalf("with no watch:\n%s", idle)
+	}
+	for range 2 {
+		client, server := r.through(lab.IPv4)
+		r.table.commitWatches(time.Now().Add(2 * watchingLingers))
+		say(t, client, server, "a")
+		say(t, server, client, "release")
+		if got := slices.Compact(seen.take()); !slices.Equal(got, []string{"a", "release"}) {
+			t.Errorf("the handler saw %q", got)
+		}
+		r.table.commitWatches(time.Now())
+		if got := r.nft("list table inet aggfw"); strings.Count(got, "@watched4 goto") != 3 {
+			t.Errorf("just after the release:\n%s", got)
+		}
+		r.table.commitWatches(time.Now().Add(4 * watchingLingers))
+		if got := r.nft("list table inet aggfw"); got != idle {
+			t.Errorf("long after the release:\n%s", got)
+		}
+	}
+	if differ, err := r.table.manifest.Load().RulesDiffer(r.table.reader); differ || err != nil || r.Stats().Restores != 0 {
+		t.Errorf("the rules differ: %t, %v, after %d restores", differ, err, r.Stats().Restores)
+	}
+}
+
+func TestNoSYNOrInspectedKindPassesForAnOrdinarySegment(t *testing.T) {
+	const timestamps = "\x01\x01\x08\x0a12345678"
+	segments := []struct {
+		flags   segment.Flags
+		options string
+	}{
+		1: {segment.ACK, ""},
+		2: {segment.ACK, timestamps},
+		3: {segment.SYN, ""},
+		4: {segment.SYN | segment.ACK, timestamps},
+		5: {segment.ACK, timestamps + "\xfd\x04ab"},
+		6: {segment.ACK, "\x01\x01\xfd\x0a12345678"},
+		7: {segment.ACK, "\x01\x01\x08\x061234\xfd\x04ab"},
+		8: {segment.ACK, "\xfd\x04ab"},
+	}
+	for kind, passing := range map[uint8][]uint16{253: {1, 2}, 8: {1, 6, 8}} {
+		for _, f := range []lab.Family{lab.IPv4, lab.IPv6} {
+			cfg := testConfig()
+			cfg.InspectKinds = []uint8{kind}
+			p := newRig(t).open(cfg, func(*Packet) Verdict { return Verdict{Action: Drop} }).run().probes(f)
+			for port := 1; port < len(segments); port++ {
+				spec := p.spec(uint16(port), segments[port].flags)
+				spec.Options = []byte(segments[port].options)
+				check(t, p.Client.Ifaces[0].Send(spec.Append(nil)))
+			}
+			p.expect(passing...)
+		}
 	}
 }
 

@@ -44,6 +44,10 @@ type table struct {
 	first   uint16
 	bridged bool
 	ownMACs []string
+	// watching is ruleParams.watching of the rules in the kernel, and lastWatched when a
+	// connection was last seen to be watched.
+	watching    bool
+	lastWatched time.Time
 	// commits counts the gateway's transactions.
 	commits uint32
 	// manifest is nil until the table is installed. It changes only while mu is held.

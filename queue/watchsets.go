@@ -74,8 +74,8 @@ func (t *table) expireWatches(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		case now := <-ticker.C:
-			for t.watches.expire(now) {
-				t.commitWatches()
+			for more := true; more; t.commitWatches(now) {
+				more = t.watches.expire(now)
 			}
 		}
 	}
@@ -83,7 +83,7 @@ func (t *table) expireWatches(ctx context.Context) error {
 
 // commitWatches brings the kernel's sets up to date with t.watches. A failure means that
 // another program has changed the table, whose restore has the sets too.
-func (t *table) commitWatches() {
+func (t *table) commitWatches(now time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, change := range t.watches.takeChanges() {
@@ -108,6 +108,40 @@ func (t *table) commitWatches() {
 			t.cfg.Logger.Debug("cannot change the watched connections", "error", err)
 		}
 	}
+	if watching := t.needsWatching(now); watching != t.watching {
+		if err := t.setWatching(watching); err != nil {
+			t.cfg.Logger.Debug("cannot change the rules for watched connections", "error", err)
+		}
+	}
+}
+
+// watchingLingers is how long the rules look for watched connections after the last has gone,
+// so that a gateway that has one now and then makes few transactions.
+const watchingLingers = 10 * time.Minute
+
+// needsWatching reports whether the rules should look for watched connections. That is
+// half of what they cost a data segment, and most gateways have none. The caller holds mu.
+func (t *table) needsWatching(now time.Time) bool {
+	if !t.watches.empty() {
+		t.lastWatched = now
+	}
+	return now.Sub(t.lastWatched) < watchingLingers
+}
+
+// setWatching replaces the rules that depend on ruleParams.watching. The caller holds mu.
+func (t *table) setWatching(watching bool) error {
+	tx := nft.NewTransaction()
+	for _, c := range t.ruleset(watching).chains {
+		if c.selects {
+			tx.FlushChain(&c.Chain)
+			c.addRulesTo(tx)
+		}
+	}
+	err := t.commit(tx, t.manifest.Load())
+	if err == nil {
+		t.watching = watching
+	}
+	return err
 }
 
 // lacksWatches reports whether a watched connection is missing from the kernel's sets. It asks

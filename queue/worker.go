@@ -241,7 +241,7 @@ func (w *worker) write() error {
 // flush sends the verdicts so far. The caller holds mu.
 func (w *worker) flush() {
 	if w.watchesChanged { // first, or the peer's reply could arrive before the watch is in the kernel
-		w.table.commitWatches()
+		w.table.commitWatches(time.Now())
 	}
 	if len(w.verdicts) > 0 && w.failure == nil {
 		w.failure = w.socket.write(w.verdicts)
