@@ -231,10 +231,12 @@ func TestNeighbourRouterStaysStatelessWithoutConntrack(t *testing.T) {
 	// No way of cutting a SYN gets a denied option by, and data in fragments passes.
 	bothFamilies(t, func(t *testing.T, f lab.Family) {
 		n := n.in(t)
+		// Cut at 8, this option is where the second fragment would have a header's length and flags.
+		const likeAHeader = "5004 0000"
 		for _, at := range []int{8, 16, 24} {
 			client, _ := n.script(f)
 			client.peer.Addr = n.listen(f, 0, lab.Socket{}).Addr
-			for _, fragment := range fragmentsOf(client.segment(syn(hexMSS, hexScale, hexSACK)), client.Addr.Port(), at) {
+			for _, fragment := range fragmentsOf(client.segment(syn(likeAHeader, hexMSS, hexScale, hexSACK)), client.Addr.Port(), at) {
 				check(t, client.Iface.Send(fragment))
 			}
 			n.settle()

@@ -17,8 +17,8 @@ import (
 	"aggfw/internal/render/hosts"
 )
 
-// answerTimeout leaves room for a reload of the largest policy.
-const answerTimeout = 2 * time.Minute
+// AnswerTimeout leaves room for a reload of the largest policy.
+const AnswerTimeout = 2 * time.Minute
 
 // ErrNoGateway is in the error of a request to a socket that is absent or dead.
 var ErrNoGateway = errors.New("no gateway is listening")
@@ -33,7 +33,7 @@ type Client struct {
 func NewClient(socket string) *Client {
 	return &Client{socket, &http.Transport{
 		DisableKeepAlives:     true,
-		ResponseHeaderTimeout: answerTimeout,
+		ResponseHeaderTimeout: AnswerTimeout,
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", socket)
 		},

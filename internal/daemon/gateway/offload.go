@@ -11,6 +11,9 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
+// This does not compile if "aggfw reload" would give up before the longest load has ended.
+const _ = uint64(admin.AnswerTimeout - offload.MaxLoadTime)
+
 // OffloadConfig returns the part of a config on which the kernel's rules depend.
 func OffloadConfig(cfg *config.Config) offload.Config {
 	return offload.Config{Engine: cfg.Engine, Forward: cfg.Hooks.Forward, Input: cfg.Hooks.Input, Output: cfg.Hooks.Output}
