@@ -131,6 +131,32 @@ func TestPackagingDeb(t *testing.T) {
 	}
 }
 
+func TestPackagingUpgradeSetsTheSchemaAsideOnlyIfThatHelps(t *testing.T) {
+	needRelease(t)
+	dist, released := t.TempDir(), t.TempDir()
+	check(t, checkOutRelease(released))
+	packagingBuild(t, dist, "-C", released, "deb", "PACKAGE_VERSION=1.0.0", "ARCHES="+runtime.GOARCH)
+	packagingBuild(t, dist, "deb", "PACKAGE_VERSION=1.1.0", "ARCHES="+runtime.GOARCH)
+	for name, c := range map[string]struct {
+		edit, schema string
+		loads        bool
+	}{
+		"sound settings": {"sed -i '/^mptcp:/{n;s/#//}' data.yaml", "data.json", true},
+		"a slip":         {"sed -i 's/^mptcp:/mptpc:/' data.yaml", "data.json.new", true},
+		"a broken rule":  {"echo nonsense >mine.rego", "data.json", false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newScratchRoot(t, dist)
+			r.sh("dpkg -i /mnt/aggfw_1.0.0_*.deb; cd /etc/aggfw/policy; " + c.edit)
+			said := r.sh("dpkg --force-confold -i /mnt/aggfw_1.1.0_*.deb 2>&1")
+			schema, loads := r.sh("cd /etc/aggfw/policy/schemas; echo data.json*"), r.start("aggfw check /etc/aggfw/policy").wait().Code == 0
+			if schema != c.schema+"\n" || loads != c.loads || strings.Contains(said, "then rename") != strings.HasSuffix(c.schema, ".new") {
+				t.Errorf("the schema is in %q, and the policy loads: %t, after\n%s", schema, loads, said)
+			}
+		})
+	}
+}
+
 func TestPackagingRPM(t *testing.T) {
 	dist := t.TempDir()
 	packagingBuild(t, dist, "rpm", "PACKAGE_VERSION=1.0.0")
