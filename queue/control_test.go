@@ -10,7 +10,7 @@ import (
 
 // generation returns the number of the namespace's latest nftables transaction.
 func (r *rig) generation() uint32 {
-	number, err := r.table.reader.Generation()
+	number, err := r.guard.reader.Generation()
 	check(r.t, err)
 	return number
 }

@@ -105,6 +105,34 @@ func TestAnEditIsNotHiddenByTheGatewaysNextCommit(t *testing.T) {
 	}
 }
 
+// The edit comes over and over, so that one is waiting when the gateway's transaction ends.
+func TestAnEditThatFollowsARestoreAtOnceIsUndoneToo(t *testing.T) {
+	r := newRig(t).open(testConfig(), acceptAll).run()
+	want, neighbour := r.nft("list ruleset"), nftables.Conn{NetNS: r.gateway.Namespace()}
+	eventually(t, "some restores", func() bool {
+		for range 20 {
+			neighbour.AddChain(&nftables.Chain{Table: r.table.id, Name: "forward", Policy: new(nftables.ChainPolicyDrop)})
+			check(t, neighbour.Flush())
+		}
+		return r.Stats().Restores >= 3
+	})
+	eventually(t, "the last restore", func() bool { return sameChains(r.nft("list ruleset"), want) })
+}
+
+func TestAChangeOfASetsBoundsIsFound(t *testing.T) {
+	r := newRig(t).open(testConfig(), acceptAll)
+	r.commit(func(c *nft.Changes) {
+		c.AddSet(&nft.Set{Name: "notes", Key: nft.TypeIPv4, Size: 100, Timeout: 1234 * time.Millisecond})
+	})
+	before := r.table.manifest.Load()
+	for bounds, want := range map[string]bool{"size 100; timeout 1234ms": false, "size 10; timeout 1234ms": true, "size 100; timeout 2s": true} {
+		r.nft("delete set inet aggfw notes; add set inet aggfw notes { type ipv4_addr; flags dynamic, timeout; " + bounds + "; }")
+		if differ, err := before.RulesDiffer(r.guard.reader); differ != want || err != nil {
+			t.Errorf("%s: %t, %v", bounds, differ, err)
+		}
+	}
+}
+
 func TestEditsOfTheHostsLinkAddressesAreUndone(t *testing.T) {
 	const own, set = "02:00:00:00:00:01", "inet aggfw own_link_addresses"
 	r := newRig(t)
@@ -133,7 +161,7 @@ func TestALargeSetIsGuarded(t *testing.T) {
 			set.Elements = append(set.Elements, nft.Element{Key: first, Last: []byte{10, first[1], first[2], first[3] + 7}})
 		}
 		r.commit(func(c *nft.Changes) { c.AddSet(set) })
-		if differ, err := r.table.manifest.Load().ElementsDiffer(r.table.elementReader); differ || err != nil {
+		if differ, err := r.table.manifest.Load().ElementsDiffer(r.guard.reader); differ || err != nil {
 			t.Fatalf("before %q: %t, %v", edit, differ, err)
 		}
 		r.run().nft(edit)

@@ -47,7 +47,7 @@ func (t *table) probeSupport(steering Steering, flags uint32) error {
 	c := tx.AddChain(&nftables.Chain{Table: trial, Name: "trial"})
 	tx.AddRule(&nftables.Rule{Table: trial, Chain: c, Exprs: nft.Enqueue(0, false, steering == Xtables)})
 	tx.DelTable(trial)
-	return t.transact(tx)
+	return tx.Commit(t.conn)
 }
 
 // moveTo installs the rules for the queues from first on.
@@ -86,8 +86,8 @@ func (t *table) ownMACElements() (elements []nftables.SetElement) {
 	return elements
 }
 
-func (t *table) ruleset(watching bool) *ruleset {
-	p := ruleParams{steering: t.steering, first: t.first, bridged: t.bridged, watching: watching}
+func (t *table) ruleset() *ruleset {
+	p := ruleParams{steering: t.steering, first: t.first, bridged: t.bridged, watching: t.needsWatching(time.Now())}
 	if t.extension != nil {
 		p.entry, p.routedEntry = t.extension.Entry(false), t.extension.Entry(true)
 	}
@@ -114,7 +114,7 @@ func (t *table) install() error {
 // replace commits one transaction: the deletions that makeRoom adds if there is an old
 // table, and then the new chains, sets and rules.
 func (t *table) replace(makeRoom func(tx *nft.Transaction, old *nftables.Table, rules *ruleset) error) error {
-	tx, rules := nft.NewTransaction(), t.ruleset(t.needsWatching(time.Now()))
+	tx, rules := nft.NewTransaction(), t.ruleset()
 	if t.protected {
 		tx.TableFlags = nft.Protected
 	}
@@ -147,7 +147,7 @@ func (t *table) replace(makeRoom func(tx *nft.Transaction, old *nftables.Table, 
 		c.addRulesTo(tx)
 	}
 	if err = t.commit(tx, manifest.New(tableName)); err == nil {
-		t.watching = rules.watching
+		t.installed = rules.ruleParams
 	}
 	return err
 }

@@ -54,20 +54,24 @@ func freeNumbers(cfg Config) (first uint16, _ error) {
 func (q *Queue) avoidQueueConflicts(ctx context.Context) error {
 	legacy := time.NewTicker(legacyInterval)
 	defer legacy.Stop()
+	changed := false // nftables, since it was last listed
 	for listing := new(budget); listing.wait(ctx); {
-		list := inspect.LegacyRules
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-legacy.C:
-		case <-q.table.queueRulesDue:
+		case <-q.guard.queueRulesDue:
+			changed = true
+		}
+		list := inspect.LegacyRules
+		if changed {
 			list = inspect.Rules
 		}
 		err := q.namespace.do(func() (err error) {
 			var rules []inspect.Rule
 			if listing.spend(func() { rules, err = list() }); err != nil {
 				q.cfg.Logger.Debug("cannot look for other programs' queues", "error", err)
-			} else if conflictingRule(rules, q.workers[0].stats().Queue, len(q.workers)) != nil {
+			} else if changed = false; conflictingRule(rules, q.workers[0].stats().Queue, len(q.workers)) != nil {
 				return q.moveToFreeQueues()
 			}
 			return nil

@@ -47,6 +47,7 @@ type Queue struct {
 	cfg       Config
 	namespace *namespace
 	table     *table
+	guard     *guard
 	links     *links
 	resets    *resetter
 	workers   []*worker
@@ -104,9 +105,11 @@ func (q *Queue) open(handlers []Handler) (err error) {
 		return err
 	}
 	q.parts = append(q.parts, q.table)
-	if err := q.table.openReaders(); err != nil {
+	// The guard comes before any look at the rules, so that it misses no change after that.
+	if q.guard, err = openGuard(q.table); err != nil {
 		return err
 	}
+	q.parts = append(q.parts, q.guard)
 	if q.links, err = openLinks(q.table); err != nil {
 		return err
 	}
@@ -142,7 +145,7 @@ func (q *Queue) Run(ctx context.Context) error {
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	support, background := errgroup.WithContext(background)
-	for _, part := range []func(context.Context) error{q.table.guard, q.table.guardElements, q.table.expireWatches, q.links.follow, q.avoidQueueConflicts} {
+	for _, part := range []func(context.Context) error{q.guard.run, q.table.expireWatches, q.links.follow, q.avoidQueueConflicts} {
 		support.Go(func() error { return part(background) })
 	}
 	support.Go(func() error { return runWatchdog(background, q.workers) })
@@ -164,7 +167,7 @@ func (q *Queue) Close() error { return q.close() }
 
 // Stats returns the counts so far.
 func (q *Queue) Stats() Stats {
-	s := Stats{Steering: q.table.steering, Protected: q.table.protected, Restores: q.table.restores.Load()}
+	s := Stats{Steering: q.table.steering, Protected: q.table.protected, Restores: q.guard.restores.Load()}
 	for _, w := range q.workers {
 		s.Workers = append(s.Workers, w.stats())
 	}
@@ -178,7 +181,7 @@ func (q *Queue) Healthy() error {
 			return fmt.Errorf("the worker of queue %d is stuck", s.Queue)
 		}
 	}
-	if err := q.table.restoreErr.Load(); err != nil {
+	if err := q.guard.restoreErr.Load(); err != nil {
 		return *err
 	}
 	return nil

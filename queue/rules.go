@@ -40,7 +40,7 @@ func (c *chain) add(parts ...[]expr.Any) { c.rules = append(c.rules, slices.Conc
 
 func (c *chain) addRulesTo(tx *nft.Transaction) {
 	for _, exprs := range c.rules {
-		tx.AddRule(&nftables.Rule{Table: c.Table, Chain: &c.Chain, Exprs: exprs})
+		tx.AddRule(&nftables.Rule{Table: c.Table, Chain: &c.Chain, Exprs: exprs, UserData: nft.Signature})
 	}
 }
 

@@ -129,8 +129,19 @@ func TestTheRulesLookForWatchesOnlyWhileThereAreSome(t *testing.T) {
 			t.Errorf("long after the release:\n%s", got)
 		}
 	}
-	if differ, err := r.table.manifest.Load().RulesDiffer(r.table.reader); differ || err != nil || r.Stats().Restores != 0 {
+	if differ, err := r.table.manifest.Load().RulesDiffer(r.guard.reader); differ || err != nil || r.Stats().Restores != 0 {
 		t.Errorf("the rules differ: %t, %v, after %d restores", differ, err, r.Stats().Restores)
+	}
+}
+
+func TestAWatchHoldsAfterTheRulesForABridgeWereRefused(t *testing.T) {
+	var seen log[string]
+	r := newRig(t).open(testConfig(), obedient(&seen, Watch))
+	r.table.bridged = true // as setBridges leaves it then
+	client, server := r.run().through(lab.IPv4)
+	say(t, client, server, "a")
+	if got := slices.Compact(seen.take()); !slices.Equal(got, []string{"a"}) {
+		t.Errorf("the handler saw %q", got)
 	}
 }
 

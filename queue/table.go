@@ -11,7 +11,6 @@ import (
 	"github.com/google/nftables"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
-	"golang.org/x/time/rate"
 
 	"aggfw/internal/netfilter/extension"
 	"aggfw/internal/netfilter/manifest"
@@ -44,35 +43,21 @@ type table struct {
 	first   uint16
 	bridged bool
 	ownMACs []string
-	// watching is ruleParams.watching of the rules in the kernel, and lastWatched when a
-	// connection was last seen to be watched.
-	watching    bool
+	// installed is what the rules in the kernel were made from.
+	installed ruleParams
+	// lastWatched is when a connection was last seen to be watched.
 	lastWatched time.Time
-	// commits counts the gateway's transactions.
-	commits uint32
 	// manifest is nil until the table is installed. It changes only while mu is held.
 	manifest atomic.Pointer[manifest.Manifest]
 
 	control controlSockets
 	lock    io.Closer
-	// elementReader is apart from reader because its listings are long.
-	reader, elementReader *nft.Reader
-	// polled is what guard last saw.
-	polled struct{ generation, commits uint32 }
-	// These are signalled when another program may have added a rule that queues, or
-	// changed the elements of a set.
-	queueRulesDue, elementsDue chan struct{}
-
-	restorePace *rate.Limiter
-	restores    atomic.Uint64
-	restoreErr  atomic.Pointer[error]
 }
 
 func openTable(cfg Config) (_ *table, err error) {
 	t := &table{
 		cfg: cfg, id: &nftables.Table{Family: nftables.TableFamilyINet, Name: tableName},
-		watches: newWatches(), queueRulesDue: make(chan struct{}, 1), elementsDue: make(chan struct{}, 1),
-		restorePace: rate.NewLimiter(rate.Every(restoreInterval), restoreBurst),
+		watches: newWatches(),
 	}
 	t.lister, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(c *netlink.Conn) error {
 		t.conn = c
@@ -97,44 +82,16 @@ func openTable(cfg Config) (_ *table, err error) {
 	return t, nil
 }
 
-// openReaders comes before any look at the rules, so that guard misses no change after it.
-func (t *table) openReaders() (err error) {
-	if t.reader, err = nft.OpenReader(); err != nil {
-		return err
-	}
-	if t.elementReader, err = nft.OpenReader(); err != nil {
-		return err
-	}
-	if t.polled.generation, err = t.reader.Generation(); err != nil {
-		return fmt.Errorf("cannot look for changes to nftables: %w", err)
-	}
-	return nil
-}
-
 // Close leaves the rules in the kernel.
 func (t *table) Close() error {
-	for _, r := range []*nft.Reader{t.reader, t.elementReader} {
-		if r != nil {
-			r.Close()
-		}
-	}
 	return errors.Join(t.conn.Close(), t.control.Close(), t.lock.Close())
 }
 
 // commit makes changes to the table that a manifest describes. The caller holds mu.
 func (t *table) commit(tx *nft.Transaction, before *manifest.Manifest) error {
-	err := t.transact(tx)
-	if err == nil {
-		t.manifest.Store(before.After(tx.Messages(), t.reader))
-	}
-	return err
-}
-
-// transact is commit for changes that no manifest lists.
-func (t *table) transact(tx *nft.Transaction) error {
 	err := tx.Commit(t.conn)
 	if err == nil {
-		t.commits++
+		t.manifest.Store(before.After(tx.Messages()))
 	}
 	return err
 }

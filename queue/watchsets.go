@@ -104,13 +104,13 @@ func (t *table) commitWatches(now time.Time) {
 		if change.exists {
 			_ = tx.SetAddElements(set, elements)
 		}
-		if err := t.transact(tx); err != nil {
+		if err := tx.Commit(t.conn); err != nil {
 			t.cfg.Logger.Debug("cannot change the watched connections", "error", err)
 		}
 	}
-	if watching := t.needsWatching(now); watching != t.watching {
+	if watching := t.needsWatching(now); watching != t.installed.watching {
 		if err := t.setWatching(watching); err != nil {
-			t.cfg.Logger.Debug("cannot change the rules for watched connections", "error", err)
+			t.cfg.Logger.Warn("cannot change the rules for watched connections; this is tried again", "watching", watching, "error", err)
 		}
 	}
 }
@@ -130,8 +130,9 @@ func (t *table) needsWatching(now time.Time) bool {
 
 // setWatching replaces the rules that depend on ruleParams.watching. The caller holds mu.
 func (t *table) setWatching(watching bool) error {
-	tx := nft.NewTransaction()
-	for _, c := range t.ruleset(watching).chains {
+	tx, params := nft.NewTransaction(), t.installed
+	params.watching = watching
+	for _, c := range newRuleset(t.cfg, t.id, params).chains {
 		if c.selects {
 			tx.FlushChain(&c.Chain)
 			c.addRulesTo(tx)
@@ -139,7 +140,7 @@ func (t *table) setWatching(watching bool) error {
 	}
 	err := t.commit(tx, t.manifest.Load())
 	if err == nil {
-		t.watching = watching
+		t.installed = params
 	}
 	return err
 }

@@ -2,7 +2,6 @@ package manifest
 
 import (
 	"encoding/binary"
-	"errors"
 	"hash/maphash"
 
 	"github.com/mdlayher/netlink"
@@ -17,40 +16,59 @@ import (
 // on that core meanwhile. So the time grows with the square of the size: about a second for this many.
 const MaxListed = 1 << 18
 
-// ElementsDiffer reports whether the elements of a set have changed, unless it is one that
-// rules fill. Of a set with more than MaxListed, it finds only that it has been flushed.
+// elements sums up those of a set.
+type elements struct {
+	count int
+	// digest does not depend on their order.
+	digest uint64
+	// first is the key of the first.
+	first string
+}
+
+var seed = maphash.MakeSeed()
+
+// with adds those of a message.
+func (e elements) with(list nft.Attributes) elements {
+	var content []byte
+	list.Find(unix.NFTA_SET_ELEM_LIST_ELEMENTS).Each(func(_ uint16, element nft.Attributes) {
+		key := element.Find(unix.NFTA_SET_ELEM_KEY, unix.NFTA_DATA_VALUE)
+		if e.count == 0 {
+			e.first = string(key)
+		}
+		content = append(binary.BigEndian.AppendUint32(content[:0], element.Find(unix.NFTA_SET_ELEM_FLAGS).AsNumber()), key...)
+		e.count, e.digest = e.count+1, e.digest+maphash.Bytes(seed, content)
+	})
+	return e
+}
+
+// ElementsDiffer reports whether the elements of a set have changed, unless rules fill it or it
+// has more than MaxListed.
 func (m *Manifest) ElementsDiffer(r *nft.Reader) (bool, error) {
-	for p, want := range m.parts {
-		if p.kind != unix.NFT_MSG_GETSETELEM {
+	for name, want := range m.elements {
+		if want.count > MaxListed {
 			continue
 		}
-		request := nft.Request(p.kind, netlink.Dump, m.table, nft.Attributes{}.Text(unix.NFTA_SET_ELEM_LIST_SET, p.name))
-		if want.count > MaxListed {
-			request = nft.ElementRequest(m.table, p.name, []byte(want.first))
-		}
-		var found tally
-		switch err := r.Ask(func(_ int, list nft.Attributes) { found = found.withElements(list) }, request); {
-		case errors.Is(err, unix.ENOENT):
-			return true, nil
-		case err != nil:
-			return false, err
-		case want.count <= MaxListed && m.differs(p, found):
+		var found elements
+		err := r.Ask(func(_ int, list nft.Attributes) { found = found.with(list) },
+			nft.Request(unix.NFT_MSG_GETSETELEM, netlink.Dump, m.table, nft.Attributes{}.Text(unix.NFTA_SET_ELEM_LIST_SET, name)))
+		if err != nil {
+			return missing(err)
+		} else if found.count != want.count || found.digest != want.digest {
 			return true, nil
 		}
 	}
 	return false, nil
 }
 
-// withElements adds those of a message. Their order does not change the digest.
-func (t tally) withElements(list nft.Attributes) tally {
-	var content []byte
-	list.Find(unix.NFTA_SET_ELEM_LIST_ELEMENTS).Each(func(_ uint16, element nft.Attributes) {
-		key := element.Find(unix.NFTA_SET_ELEM_KEY, unix.NFTA_DATA_VALUE)
-		if t.count == 0 {
-			t.first = string(key)
+// anySetFlushed asks for one element of each set.
+func (m *Manifest) anySetFlushed(r *nft.Reader) (bool, error) {
+	for name, want := range m.elements {
+		if want.count == 0 {
+			continue
 		}
-		content = append(binary.BigEndian.AppendUint32(content[:0], element.Find(unix.NFTA_SET_ELEM_FLAGS).AsNumber()), key...)
-		t.count, t.digest = t.count+1, t.digest+maphash.Bytes(seed, content)
-	})
-	return t
+		if err := r.Ask(func(int, nft.Attributes) {}, nft.ElementRequest(m.table, name, []byte(want.first))); err != nil {
+			return missing(err)
+		}
+	}
+	return false, nil
 }

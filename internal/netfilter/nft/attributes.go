@@ -2,6 +2,7 @@ package nft
 
 import (
 	"encoding/binary"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -67,6 +68,14 @@ func (a Attributes) AsNumber() uint32 { return a.number(binary.BigEndian) }
 
 // AsNativeNumber is AsNumber for the host's byte order, which rtnetlink uses.
 func (a Attributes) AsNativeNumber() uint32 { return a.number(binary.NativeEndian) }
+
+// AsMilliseconds returns a time that netfilter has sent as 64 bits.
+func (a Attributes) AsMilliseconds() time.Duration {
+	if len(a) != 8 {
+		return 0
+	}
+	return time.Duration(binary.BigEndian.Uint64(a)) * time.Millisecond
+}
 
 func (a Attributes) number(order binary.ByteOrder) uint32 {
 	switch len(a) {

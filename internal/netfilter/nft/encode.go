@@ -59,6 +59,10 @@ func userData(kind byte, value []byte) []byte {
 	return append([]byte{kind, byte(len(value))}, value...)
 }
 
+// Signature ends the user data of each of aggfw's rules. nft neither lists nor copies an entry
+// of a kind that it does not know, so a rule that another program adds or replaces lacks it.
+var Signature = userData(0xa6, []byte("aggfw"))
+
 // comment makes text fit for nft to print between quotes, and to read again.
 func comment(text string, room int) []byte {
 	longest := min(room, 127)
@@ -127,10 +131,11 @@ func (c *Changes) addRule(chain string, r Rule) {
 		list = list.Nested(unix.NFTA_LIST_ELEM, c.encode(e))
 	}
 	a := Attributes{}.Text(unix.NFTA_RULE_CHAIN, chain).Nested(unix.NFTA_RULE_EXPRESSIONS, list)
+	var notes []byte
 	if r.Comment != "" {
-		a = a.Bytes(unix.NFTA_RULE_USERDATA, userData(0, comment(r.Comment, unix.NFT_USERDATA_MAXLEN)))
+		notes = userData(0, comment(r.Comment, unix.NFT_USERDATA_MAXLEN))
 	}
-	c.add(unix.NFT_MSG_NEWRULE, netlink.Create|netlink.Append, a)
+	c.add(unix.NFT_MSG_NEWRULE, netlink.Create|netlink.Append, a.Bytes(unix.NFTA_RULE_USERDATA, append(notes, Signature...)))
 }
 
 func (c *Changes) encode(expression expr.Any) Attributes {

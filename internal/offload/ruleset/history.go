@@ -126,7 +126,8 @@ func HistoryKey(name string, from, to netip.AddrPort, seed uint32) (set string, 
 // handshakes, and keep one for timeout.
 func History(size int, timeout time.Duration) []*nft.Set {
 	typeOf := func(f field) nft.Type { return nft.TypeOfBytes(expr.PayloadBaseTransportHeader, f.offset, f.length) }
-	sets := []*nft.Set{{Name: equalBytes, Key: nft.Concat(typeOf(field{offSequence, 1}), typeOf(field{offAck, 1})), Comment: "for comparing two numbers"}}
+	// With a Size it is not resized just after the load, which could spoil the guard's listing.
+	sets := []*nft.Set{{Name: equalBytes, Key: nft.Concat(typeOf(field{offSequence, 1}), typeOf(field{offAck, 1})), Size: 512, Comment: "for comparing two numbers"}}
 	for i := range 256 {
 		sets[0].Elements = append(sets[0].Elements, nft.Element{Key: []byte{byte(i), 0, 0, 0, byte(i), 0, 0, 0}})
 	}
