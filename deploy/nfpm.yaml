@@ -15,9 +15,14 @@ description: |-
 
 contents:
   - {expand: true, src: "${STAGE}/etc/aggfw/aggfw.yaml", dst: /etc/aggfw/aggfw.yaml, type: config|noreplace}
-  - {expand: true, src: "${STAGE}/etc/aggfw/policy/*", dst: /etc/aggfw/policy/, type: config|noreplace}
+  # A pattern flattens any folder that it matches. The tests do lie beside the policies: dpkg
+  # would keep them there if they moved, and each would be loaded twice.
+  - {expand: true, src: "${STAGE}/etc/aggfw/policy/*.*", dst: /etc/aggfw/policy/, type: config|noreplace}
+  - {expand: true, src: "${STAGE}/etc/aggfw/policy/tests/*", dst: /etc/aggfw/policy/, type: config|noreplace}
+  - {expand: true, src: "${STAGE}/etc/aggfw/policy/schemas/*", dst: /etc/aggfw/policy/schemas/, type: config|noreplace}
   - {dst: /etc/aggfw, type: dir}
   - {dst: /etc/aggfw/policy, type: dir}
+  - {dst: /etc/aggfw/policy/schemas, type: dir}
   - {expand: true, src: "${STAGE}/usr/bin/aggfw", dst: /usr/bin/aggfw}
   - {expand: true, src: "${STAGE}/usr/lib/systemd/system/aggfw.service", dst: /usr/lib/systemd/system/}
   - {expand: true, src: "${STAGE}/usr/lib/sysusers.d/aggfw.conf", dst: /usr/lib/sysusers.d/}

@@ -48,6 +48,7 @@ func (in installer) live(r *scratchRoot) {
 	r.sh("bash -c '. "+in.prefix+"/share/bash-completion/completions/aggfw; complete -p aggfw'", "__start_aggfw")
 	r.sh("cat "+in.prefix+"/share/zsh/*/_aggfw "+in.prefix+"/share/fish/vendor_completions.d/aggfw.fish", "#compdef aggfw", "complete -c aggfw")
 	r.sh("aggfw check --config /etc/aggfw/aggfw.yaml; aggfw test /etc/aggfw/policy")
+	r.sh("cp -r /etc/aggfw/policy /tmp/slip; sed -i 's/^mptcp:/mptpc:/' /tmp/slip/data.yaml; ! aggfw check /tmp/slip 2>&1", "mptpc")
 	r.sh("aggfw demo", "mptcp")
 	if complaints := r.sh("systemd-analyze verify aggfw.service 2>&1"); complaints != "" {
 		t.Errorf("systemd-analyze verify:\n%s", complaints)
