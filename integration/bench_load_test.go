@@ -132,7 +132,8 @@ func (p *benchPath) connectTimes(n int) (times []float64) {
 // throughput returns the Gbit/s of an upload. One thread writes and reads in turn. With
 // two, the result says more about the cores that they landed on than about the path.
 func (p *benchPath) throughput() float64 {
-	const warmUp, timed = 4 << 20, 16 << 20
+	// A first upload is not timed. It outlasts slow start, and what the handshake woke in a daemon.
+	const size = 32 << 20
 	// Every path gets the same options, so that only the forwarding differs.
 	check(p.tb, p.Server.Sysctl("net.ipv4.tcp_sack=0", "net.ipv4.tcp_timestamps=0"))
 	c := p.connect(lab.IPv4, lab.Socket{})
@@ -141,7 +142,7 @@ func (p *benchPath) throughput() float64 {
 	from, to := unpolled(p.tb, c.Client), unpolled(p.tb, c.Server)
 	defer unix.Close(from)
 	defer unix.Close(to)
-	upload := func(size int) {
+	upload := func() {
 		for sent, received, start := 0, 0, time.Now(); received < size; {
 			sent += moved(p.tb, unix.Write, from, benchBlock[:min(len(benchBlock), size-sent)])
 			if received += moved(p.tb, unix.Read, to, benchBlock); time.Since(start) > patience {
@@ -149,10 +150,10 @@ func (p *benchPath) throughput() float64 {
 			}
 		}
 	}
-	upload(warmUp)
+	upload()
 	start := time.Now()
-	upload(timed)
-	return 8 * timed / float64(time.Since(start).Nanoseconds())
+	upload()
+	return 8 * size / float64(time.Since(start).Nanoseconds())
 }
 
 var benchBlock = make([]byte, 256<<10)

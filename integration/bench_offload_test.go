@@ -128,13 +128,24 @@ func TestBenchOffload(t *testing.T) {
 	})
 
 	t.Run("latency", func(*testing.T) {
-		medians := interleave(rounds, benchEach(paths, func(p *benchPath) float64 { return benchMedian(p.connectTimes(2000)) })...)
-		added := func(i int) float64 { return benchMedian(medians[i]) - benchMedian(medians[plain]) }
-		fmt.Println("Connect time in µs, one client, median")
-		for i, p := range paths {
-			fmt.Printf("  %-18s %8.1f  adds %.1f\n", p.name, benchMedian(medians[i]), added(i))
+		// A round's first handshakes are copied to the daemon, as all are at ordinary rates. Its
+		// last are past that rate, and few are.
+		const part, round = ruleset.CopyBurst / 2, 2 * ruleset.CopyBurst
+		times := interleave(rounds, benchEach(paths, func(p *benchPath) []float64 { return p.connectTimes(round) })...)
+		added := func(path, from, to int) float64 {
+			var each []float64
+			for i := range rounds {
+				each = append(each, benchMedian(times[path][i][from:to])-benchMedian(times[plain][i][from:to]))
+			}
+			return benchMedian(each)
 		}
-		benchReport("added by offload against C", max(added(few), added(many))/added(c), "at most", 0.2)
+		fmt.Println("Added connect time in µs, one client, median: in a whole round, at its start, and at its end")
+		for i, p := range paths {
+			fmt.Printf("  %-18s %6.1f %6.1f %6.1f\n", p.name, added(i, 0, round), added(i, 0, part), added(i, round-part, round))
+		}
+		againstC := func(from, to int) float64 { return max(added(few, from, to), added(many, from, to)) / added(c, 0, round) }
+		benchReport("added by offload against C, with copies", againstC(0, part), "at most", 0.2)
+		benchReport("added by offload against C, without", againstC(round-part, round), "at most", 0.2)
 	})
 
 	t.Run("bulk", func(*testing.T) {
