@@ -143,7 +143,9 @@ func TestBenchOffload(t *testing.T) {
 		for i, p := range paths {
 			fmt.Printf("  %-18s %6.1f %6.1f %6.1f\n", p.name, added(i, 0, round), added(i, 0, part), added(i, round-part, round))
 		}
-		againstC := func(from, to int) float64 { return max(added(few, from, to), added(many, from, to)) / added(c, 0, round) }
+		againstC := func(from, to int) float64 {
+			return max(added(few, from, to), added(many, from, to)) / added(c, 0, round)
+		}
 		benchReport("added by offload against C, with copies", againstC(0, part), "at most", 0.2)
 		benchReport("added by offload against C, without", againstC(round-part, round), "at most", 0.2)
 	})
