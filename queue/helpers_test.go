@@ -250,12 +250,13 @@ func (p *probes) spec(port uint16, flags segment.Flags) *segment.Spec {
 	}
 }
 
-// syns sends a SYN from each port.
+// syns sends a SYN from each port, and returns when the gateway has them all.
 func (p *probes) syns(ports ...uint16) {
 	p.t.Helper()
 	for _, port := range ports {
 		check(p.t, p.Client.Ifaces[0].Send(p.spec(port, segment.SYN).Append(nil)))
 	}
+	check(p.t, p.Push(p.t.Context()))
 }
 
 // answer sends the SYN-ACK for a port's SYN, and waits until it is through.

@@ -40,13 +40,12 @@ func (h *Host) QueueStats() (QueueStats, error) {
 	return s, err
 }
 
-// Settle returns once every packet sent so far has arrived or never will. A
-// sentinel datagram pushes them into the next queue, that queue is left to
-// empty, and so on to the far end. The sentinel is UDP, which no gateway judges,
-// so it changes no state and no count.
+// Settle returns once every packet sent so far has arrived or never will. They
+// are pushed into the next queue, that queue is left to empty, and so on to the
+// far end.
 func (c *Chain) Settle(ctx context.Context) error {
 	for range c.Gateways {
-		if err := c.sentinels(ctx); err != nil {
+		if err := c.Push(ctx); err != nil {
 			return err
 		}
 		for _, g := range c.Gateways {
@@ -59,10 +58,14 @@ func (c *Chain) Settle(ctx context.Context) error {
 			}
 		}
 	}
-	return c.sentinels(ctx)
+	return c.Push(ctx)
 }
 
-func (c *Chain) sentinels(ctx context.Context) error {
+// Push returns once the packets sent so far have reached a queue or the far end.
+// A write does not wait for that: a busy kernel leaves its packet in a backlog.
+// So a sentinel datagram follows them, there and back. It is UDP, which no gateway
+// judges, so it changes no state and no count.
+func (c *Chain) Push(ctx context.Context) error {
 	var socks [2]*net.UDPConn
 	for i, h := range []*Host{c.Client, c.Server} {
 		err := h.Do(func() (err error) {
