@@ -3,7 +3,9 @@ package queue
 import (
 	"errors"
 	"fmt"
-	"runtime"
+	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -25,10 +27,7 @@ func TestCloseEndsAReadThatWaits(t *testing.T) {
 					}
 				}
 			}()
-			eventually(t, "the reader to sleep", func() bool {
-				stacks := make([]byte, 1<<20)
-				return strings.Contains(string(stacks[:runtime.Stack(stacks, true)]), "unix.Poll(")
-			})
+			eventually(t, "the reader to sleep", aThreadPolls)
 			check(t, s.Close())
 			if err := <-ended; !errors.Is(err, unix.EBADF) {
 				t.Errorf("the read ended with %v", err)
@@ -38,4 +37,14 @@ func TestCloseEndsAReadThatWaits(t *testing.T) {
 			}
 		})
 	}
+}
+
+// aThreadPolls asks the kernel, and not Go for its stacks: that would signal a reader
+// that holds its processor, which then starts its wait again and may never poll.
+func aThreadPolls() bool {
+	threads, _ := filepath.Glob("/proc/self/task/*/syscall")
+	return slices.ContainsFunc(threads, func(path string) bool {
+		call, _ := os.ReadFile(path) // a thread may have ended
+		return strings.HasPrefix(string(call), fmt.Sprintf("%d ", unix.SYS_PPOLL))
+	})
 }
