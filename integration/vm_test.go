@@ -151,7 +151,9 @@ func TestVM(t *testing.T) {
 
 	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Minute)
 	defer cancel()
-	guest := exec.CommandContext(ctx, qemu, "-accel", "tcg", "-smp", "2", "-m", "2048", "-nic", "none",
+	// With a thread for each CPU, QEMU 7.2 can keep running code that the kernel has
+	// since patched, as it does when a netfilter hook comes or goes. The guest then hangs.
+	guest := exec.CommandContext(ctx, qemu, "-accel", "tcg,thread=single", "-smp", "2", "-m", "2048", "-nic", "none",
 		"-display", "none", "-monitor", "none", "-serial", "stdio", "-no-reboot",
 		"-kernel", images[0], "-initrd", initramfs, "-append", "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check")
 	guest.Stderr, guest.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
