@@ -28,13 +28,6 @@ type extensionTable struct{ *Queue }
 
 func (extensionTable) Name() string { return tableName }
 
-func (e extensionTable) Watched() (names []string) {
-	for _, set := range watchedSets(e.table.id) {
-		names = append(names, set.Name)
-	}
-	return names
-}
-
 func (e extensionTable) Commit(changes []netlink.Message, done func()) error {
 	e.table.mu.Lock()
 	defer e.table.mu.Unlock()

@@ -89,7 +89,7 @@ func (t *table) ownMACElements() (elements []nftables.SetElement) {
 func (t *table) ruleset() *ruleset {
 	p := ruleParams{steering: t.steering, first: t.first, bridged: t.bridged, watching: t.needsWatching(time.Now())}
 	if t.extension != nil {
-		p.entry, p.routedEntry = t.extension.Entry(false), t.extension.Entry(true)
+		p.extension = t.extension.Chains()
 	}
 	return newRuleset(t.cfg, t.id, p)
 }

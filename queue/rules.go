@@ -10,6 +10,7 @@ import (
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
+	"aggfw/internal/netfilter/extension"
 	"aggfw/internal/netfilter/nft"
 	"aggfw/internal/wire/segment"
 )
@@ -32,8 +33,8 @@ var families = [...]byte{unix.NFPROTO_IPV4, unix.NFPROTO_IPV6}
 type chain struct {
 	nftables.Chain
 	rules [][]expr.Any
-	// selects says that it has the rules that pick the segments to judge.
-	selects bool
+	// looksUpWatches says that its rules depend on ruleParams.watching.
+	looksUpWatches bool
 }
 
 func (c *chain) add(parts ...[]expr.Any) { c.rules = append(c.rules, slices.Concat(parts...)) }
@@ -54,8 +55,8 @@ type ruleParams struct {
 	bridged bool
 	// watching has the rules look each segment up among the watched connections.
 	watching bool
-	// entry and routedEntry name the chains of the table's extension, if it has one.
-	entry, routedEntry string
+	// extension is zero if the table has none.
+	extension extension.Chains
 }
 
 // A ruleset is the content of the table. No rule reads or writes a mark, and each
@@ -147,7 +148,6 @@ func (r *ruleset) baseChain(name string, hook *nftables.ChainHook) *chain {
 // addSelectionRules adds the rules that pick the segments to judge. The data segments of
 // an ordinary connection traverse only these, so they are let go as early as can be.
 func (r *ruleset) addSelectionRules(c *chain, judge string) {
-	c.selects = true
 	if r.cfg.NoConntrack {
 		// Nothing reassembles, so flags and options could hide in a second fragment
 		// (RFC 1858). A TCP header has at most 60 bytes. These rules come first because
@@ -156,11 +156,7 @@ func (r *ruleset) addSelectionRules(c *chain, judge string) {
 			c.add(nft.FragmentStartsIn(family, 1, 60/8), nft.GoTo(judge))
 		}
 	}
-	if r.watching {
-		for i, family := range families {
-			c.add(nft.Connection(family), []expr.Any{nft.Lookup(r.watched[i])}, nft.GoTo(judge))
-		}
-	}
+	r.sendWatched(c, judge)
 	// A search for a kind of option costs more than these two tests, which most segments pass.
 	timestampsAlone := []byte{kindNOP, kindNOP, kindTimestamps, timestampsLen}
 	if !slices.Contains(r.cfg.InspectKinds, kindNOP) && !slices.Contains(r.cfg.InspectKinds, kindTimestamps) {
@@ -173,12 +169,20 @@ func (r *ruleset) addSelectionRules(c *chain, judge string) {
 	}
 }
 
+// sendWatched adds the rules that lead the segments of watched connections to a chain.
+func (r *ruleset) sendWatched(c *chain, to string) {
+	c.looksUpWatches = true
+	if r.watching {
+		for i, family := range families {
+			c.add(nft.Connection(family), []expr.Any{nft.Lookup(r.watched[i])}, nft.GoTo(to))
+		}
+	}
+}
+
 // isNoSYNWithOptions tests a TCP segment's SYN flag and the length of its options at once.
 func isNoSYNWithOptions(length byte) []expr.Any {
 	const dataOffset = 12
-	return []expr.Any{
-		nft.Payload(expr.PayloadBaseTransportHeader, dataOffset, 2), nft.And(0xf0, flagSYN), nft.Compare(expr.CmpOpEq, (segment.HeaderLen+length)/4<<4, 0),
-	}
+	return nft.Word(expr.PayloadBaseTransportHeader, dataOffset, 0xf0<<24|flagSYN<<16, expr.CmpOpEq, uint32(segment.HeaderLen+length)/4<<28)
 }
 
 // addPrerouting adds the chains for frames that br_netfilter shows to the IP hooks.
@@ -235,15 +239,14 @@ func answerResetRequest() []expr.Any {
 // balancing hashes only the addresses, which would leave two busy hosts with one worker.
 func (r *ruleset) addJudge() {
 	judge := r.chain("judge")
-	judge.add(answerResetRequest())
-	if r.entry != "" {
-		judge.add(nft.Verdict(expr.VerdictJump, r.entry))
-		judge.add(nft.GoTo("queues"))
-		routed := r.chain(r.routedJudgeChain())
-		routed.add(nft.Verdict(expr.VerdictJump, r.routedEntry))
-		routed.add(answerResetRequest())
-		routed.add(nft.GoTo("queues"))
+	if r.isExtended() {
+		r.addEntry(judge, r.extension.Unrouted)
+		r.addEntry(r.chain(r.routedJudgeChain()), r.extension.Routed)
 		judge = r.chain("queues")
+	}
+	judge.add(answerResetRequest())
+	if r.isExtended() {
+		judge.add(nft.Verdict(expr.VerdictJump, r.extension.Queued))
 	}
 
 	r.workers = &nftables.Set{
@@ -261,10 +264,20 @@ func (r *ruleset) addJudge() {
 	judge.add(nft.ByConnection(r.cfg.Workers, r.workers))
 }
 
+func (r *ruleset) isExtended() bool { return r.extension != extension.Chains{} }
+
+// addEntry adds the rules that offer a segment to a chain of the extension, and queue it
+// if it comes back.
+func (r *ruleset) addEntry(c *chain, entry string) {
+	r.sendWatched(c, "queues")
+	c.add(nft.Verdict(expr.VerdictJump, entry))
+	c.add(nft.GoTo("queues"))
+}
+
 // routedJudgeChain names the chain to use in place of "judge" in the hooks where a segment
 // already has its route. The two differ only if the table has an extension.
 func (r *ruleset) routedJudgeChain() string {
-	if r.entry == "" {
+	if !r.isExtended() {
 		return "judge"
 	}
 	return "judge_routed"

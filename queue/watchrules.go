@@ -26,7 +26,7 @@ func (t *table) setWatching(watching bool) error {
 	tx, params := nft.NewTransaction(), t.installed
 	params.watching = watching
 	for _, c := range newRuleset(t.cfg, t.id, params).chains {
-		if c.selects {
+		if c.looksUpWatches {
 			tx.FlushChain(&c.Chain)
 			c.addRulesTo(tx)
 		}

@@ -21,7 +21,7 @@ const maxLoaded = 8
 
 var errStopping = errors.New("the gateway is stopping")
 
-// Attach is for package queue, as are Entry, Install and Refused.
+// Attach is for package queue, as are Chains, Install and Refused.
 func (k *Kernel) Attach(t extension.Table) error {
 	k.table = t
 	first := k.current()
@@ -30,25 +30,23 @@ func (k *Kernel) Attach(t extension.Table) error {
 	return k.openCopies()
 }
 
-// Entry names the chain that every segment meets before the queue.
-func (k *Kernel) Entry(routed bool) string {
-	if routed {
-		return ruleset.EntryChain
-	}
-	return ruleset.UnroutedEntryChain
+// Chains names those that a segment meets before the queue.
+func (k *Kernel) Chains() extension.Chains {
+	return extension.Chains{Routed: ruleset.EntryChain, Unrouted: ruleset.UnroutedEntryChain, Queued: ruleset.HandoverChain}
 }
 
 // Install returns the changes that add the history and the rules to the table.
 func (k *Kernel) Install() []netlink.Message {
 	changes := k.changes()
 	if k.bare.Load() {
-		changes.AddChains(&nft.Chain{Name: ruleset.EntryChain}, &nft.Chain{Name: ruleset.UnroutedEntryChain})
+		changes.AddChains(&nft.Chain{Name: ruleset.EntryChain}, &nft.Chain{Name: ruleset.UnroutedEntryChain}, &nft.Chain{Name: ruleset.HandoverChain})
 		return changes.Messages
 	}
 	k.readCounters() // if they are still there, the new ones go on from them
 	for _, s := range k.history() {
 		changes.AddSet(s)
 	}
+	changes.AddChains(ruleset.Handover())
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for _, r := range k.staged {
@@ -107,7 +105,7 @@ func (k *Kernel) build(l *loaded) {
 	k.loads++
 	l.rules = ruleset.Build(l.program, ruleset.Options{
 		Name: fmt.Sprint("p", k.loads), First: k.numbers.take(len(l.program.Leaves)), Seed: k.seed,
-		Watched: k.table.Watched(), Forward: k.cfg.Forward, DryRun: k.cfg.Engine.DryRun,
+		Forward: k.cfg.Forward, DryRun: k.cfg.Engine.DryRun,
 	})
 	switch {
 	case l.rules.Exceeded != "":

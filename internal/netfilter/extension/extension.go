@@ -18,9 +18,7 @@ type Provider interface {
 type Extension interface {
 	// Attach is called before any other method.
 	Attach(Table) error
-	// Entry names the chain to which each segment jumps. A segment that returns from it is
-	// queued. The forward and output hooks use the chain for routed segments.
-	Entry(routed bool) string
+	Chains() Chains
 	// Install returns the changes that add it all to a table that lacks it. The table
 	// is locked meanwhile, as during Table.Commit.
 	Install() []netlink.Message
@@ -29,12 +27,18 @@ type Extension interface {
 	Refused(error) bool
 }
 
+// Chains names those of an Extension to which the table jumps.
+type Chains struct {
+	// Routed gets each segment that is bound for the queue in the forward and output hooks,
+	// and Unrouted in the others, unless its connection is watched. It may give a verdict.
+	Routed, Unrouted string
+	// Queued gets each segment that is queued after all, and must return it.
+	Queued string
+}
+
 // A Table is the table of a queue.Queue.
 type Table interface {
 	Name() string
-	// Watched names the sets of the connections whose every segment is queued, for IPv4
-	// and for IPv6.
-	Watched() []string
 	// Commit makes changes in one transaction. If they are made it calls done, before
 	// any Install.
 	Commit(changes []netlink.Message, done func()) error

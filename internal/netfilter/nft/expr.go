@@ -36,6 +36,17 @@ func Payload(base expr.PayloadBase, offset, length uint32) *expr.Payload {
 	return &expr.Payload{DestRegister: Reg, Base: base, Offset: offset, Len: length}
 }
 
+// MaskedWord is "@BASE,OFFSET,32 & MASK". The kernel's interpreter masks and compares 32 bits
+// itself, and calls a function for any other mask.
+func MaskedWord(base expr.PayloadBase, offset, mask uint32) []expr.Any {
+	return []expr.Any{Payload(base, offset, 4), And(binary.BigEndian.AppendUint32(nil, mask)...)}
+}
+
+// Word is "@BASE,OFFSET,32 & MASK == VALUE", or another comparison.
+func Word(base expr.PayloadBase, offset, mask uint32, op expr.CmpOp, value uint32) []expr.Any {
+	return append(MaskedWord(base, offset, mask), Compare(op, binary.BigEndian.AppendUint32(nil, value)...))
+}
+
 // Lookup matches if the key that starts at Reg is in set.
 func Lookup(set *nftables.Set) *expr.Lookup {
 	return &expr.Lookup{SourceRegister: Reg, SetName: set.Name, SetID: set.ID}

@@ -157,9 +157,10 @@ func History(size int, timeout time.Duration) []*nft.Set {
 	return sets
 }
 
-// markQueued returns the rules by which a segment on its way to the queue hands its
+// Handover returns HandoverChain, by which a segment on its way to the queue hands its
 // connection over to the daemon.
-func markQueued() (rules []nft.Rule) {
+func Handover() *nft.Chain {
+	var rules []nft.Rule
 	for _, f := range families {
 		rules = append(rules,
 			nft.Rule{
@@ -169,7 +170,7 @@ func markQueued() (rules []nft.Rule) {
 			nft.Rule{Exprs: slices.Concat(nft.IsFamily(f.proto), f.ipOptions(expr.CmpOpNeq), isTCP(), f.halfConnection(sender), update(rerouted+f.suffix))},
 		)
 	}
-	return rules
+	return &nft.Chain{Name: HandoverChain, Rules: rules}
 }
 
 // numberedSegment loads a key of repeatedAnswers.

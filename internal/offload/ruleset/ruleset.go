@@ -30,6 +30,9 @@ const (
 	UnroutedEntryChain = "in_kernel_unrouted"
 )
 
+// Every segment that is queued must jump to HandoverChain.
+const HandoverChain = "hand_over"
+
 // The copies that the daemon gets of what the kernel judges.
 const (
 	// CopyGroup is their NFLOG group.
@@ -55,9 +58,6 @@ type Options struct {
 	First uint32
 	// Seed keys the hashes in the history. It must be the same for all rulesets that share one.
 	Seed uint32
-	// Watched has the names of the table's sets of connections that are always queued,
-	// for IPv4 and for IPv6.
-	Watched []string
 	// Forward says that the table has a forward chain, and so may see bridged frames.
 	Forward bool
 	// DryRun has every segment pass as it came.
@@ -151,7 +151,6 @@ func EntryChains(r *Ruleset) []*nft.Chain {
 	if r != nil && !r.readsRoutes {
 		unrouted.Rules = slices.Clone(routed.Rules)
 	}
-	routed.Rules, unrouted.Rules = append(routed.Rules, markQueued()...), append(unrouted.Rules, markQueued()...)
 	return []*nft.Chain{routed, unrouted}
 }
 
@@ -217,9 +216,6 @@ func (r *Ruleset) isBare(f *family) exprs {
 		w = append(w, network(6, 2), nft.And(0x3f, 0xff), nft.Compare(expr.CmpOpEq, 0, 0))
 	}
 	w = slices.Concat(w, nft.ConnectionKey(f.proto, sender), notIn(queued+f.suffix))
-	if r.Watched != nil {
-		w = append(w, notIn(r.Watched[f.version/6])...)
-	}
 	return slices.Concat(w, f.halfConnection(sender), notIn(rerouted+f.suffix), f.halfConnection(receiver), notIn(rerouted+f.suffix))
 }
 
