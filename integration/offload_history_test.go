@@ -105,3 +105,74 @@ func TestOffloadTellsARepeatedSYNFromANewConnection(t *testing.T) {
 		eventually(t, "the repeat to be queued", func() bool { return g.queued() == before+1 })
 	})
 }
+
+// The first lookup is by the ports alone, which other connections may have too.
+func TestOffloadQueuesOnlyTheConnectionThatWasHandedOver(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadOn})
+	odd, oddServer := n.script(lab.IPv4)
+	odd.pass(syn(hexMSS, "fd041234"))
+	oddServer.pass(synAck(hexMSS))
+	if g.queued() != 2 {
+		t.Fatalf("%d segments were queued, want both", g.queued())
+	}
+	*n.ports -= 2
+	client, server := n.script(lab.IPv6)
+	if client.Addr.Port() != odd.Addr.Port() || server.Addr.Port() != oddServer.Addr.Port() {
+		t.Fatalf("%v and %v do not have the ports of %v and %v", client.Addr, server.Addr, odd.Addr, oddServer.Addr)
+	}
+	client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+	if server.pass(synAck(hexMSS)); g.queued() != 2 {
+		t.Errorf("%d segments of another connection were queued", g.queued()-2)
+	}
+}
+
+// A watch outlasts the kernel's note that the daemon has the connection.
+func TestOffloadLeavesAWatchedConnectionToTheDaemon(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Segment: `watch contains "a small window" if input.tcp.window == 1024`, Config: offloadOn})
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		before := g.queued()
+		client, server := n.in(t).script(f)
+		first := syn(hexLinux)
+		first.Window = 1024
+		client.pass(first)
+		server.pass(synAck(hexLinux))
+		nftOn(t, g.Host, "flush set inet aggfw queued_ports")
+		if server.pass(synAck(hexLinux)); g.queued() != before+3 {
+			t.Errorf("%d segments were queued, want all three", g.queued()-before)
+		}
+		other, _ := n.in(t).script(f)
+		if other.pass(syn(hexLinux)); g.queued() != before+3 {
+			t.Error("a connection that is not watched was queued")
+		}
+	})
+}
+
+// A bit that was not offered is cleared. But if the answer also echoes another timestamp than
+// the latest SYN's, it is to a copy that went by unseen, and the handshake must begin again.
+func TestOffloadTellsTheDaemonTheTimestampOfASYN(t *testing.T) {
+	t.Parallel()
+	const sackBit, first, second = "fd05a660 60", "a1a2a3a4", "b1b2b3b4"
+	n, g := guarded(t, setup{Config: offloadOn})
+	answer := func(echo, bit string) step { return synAck(hexMSS, "080a 00000001", echo, "01", bit) }
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		offer := func(timestamps ...string) (server *actor) {
+			before := g.queued()
+			client, server := n.in(t).script(f)
+			for _, value := range timestamps {
+				client.pass(syn(hexMSS, "0101 080a", value, "00000000 01", hexScale))
+			}
+			if g.queued() != before {
+				t.Fatal("a SYN was queued")
+			}
+			return server
+		}
+		offer(first).relay(answer(first, sackBit), answer(first, blank(sackBit)))
+		offer(first, second).relay(answer(second, sackBit), answer(second, blank(sackBit)))
+		for _, server := range []*actor{offer(second), offer(first, second)} {
+			server.send(answer(first, sackBit))
+			server.expectReset()
+		}
+	})
+}

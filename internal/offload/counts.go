@@ -108,12 +108,13 @@ func addUp(segments map[Class]uint64, readings []reading) (untracked uint64) {
 	for _, r := range readings {
 		switch {
 		case r.packets == 0:
-		case r.Kind == ruleset.Untracked:
-			untracked += r.packets
 		case r.Kind == ruleset.Clamped:
 			segments[Class{Outcome: r.Leaf.Outcome, clamped: true}] += r.packets
 		case r.Kind == ruleset.Answering:
 			segments[Class{Outcome: r.Leaf.Outcome, Agreed: r.Leaf.Agreed}] += r.packets
+		case r.Kind == ruleset.Untracked:
+			untracked += r.packets
+			fallthrough
 		default:
 			segments[Class{Outcome: r.Leaf.Outcome, Lone: r.Kind == ruleset.Lone}] += r.packets
 		}

@@ -18,6 +18,8 @@ type Layout struct {
 	Sample, Mask []byte
 	// Group numbers, from 1, the layouts that policy and engine cannot tell apart.
 	Group uint32
+	// Common marks the few that most segments have. No other layout matches the same bytes.
+	Common bool
 
 	parts []part
 }
@@ -96,6 +98,16 @@ var stacks = [][]string{
 	{"mss", "nop ws|", "sack nop nop nop nop ts"},
 	// A segment with no options.
 	{""},
+}
+
+// common names the SYNs of Linux, Windows and Apple's systems, and Linux's answers to less than its own offer.
+var common = []string{
+	"mss,sack_permitted,timestamps,nop,window_scale",
+	"mss,nop,window_scale,nop,nop,sack_permitted",
+	"mss,nop,window_scale,nop,nop,timestamps,sack_permitted,eol",
+	"mss,nop,nop,sack_permitted,nop,window_scale",
+	"mss,nop,nop,timestamps,nop,window_scale",
+	"mss,nop,window_scale",
 }
 
 // knownLayouts returns the layouts of the stacks, the commonest first.
@@ -225,5 +237,6 @@ func (l *Layout) withBodies(bodies []string) []*Layout {
 	for _, list := range variants {
 		layouts = append(layouts, newLayout(list))
 	}
+	layouts[0].Common = len(layouts) == 1 && slices.Contains(common, l.Name)
 	return layouts
 }

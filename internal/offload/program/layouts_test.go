@@ -51,6 +51,31 @@ func TestEveryLayoutIsFoundByItsSampleAndIsWellFormed(t *testing.T) {
 	}
 }
 
+// The rules try the common layouts out of order, and count clamps by the first option.
+func TestWhatTheRulesAssumeOfLayouts(t *testing.T) {
+	const knownStamps = `strip contains "known" if { input.option.name == "timestamps"; input.option.data == "0102030405060708" }`
+	for rule, want := range map[string]int{clampTo1400: len(common), knownStamps: len(common) - 3} {
+		layouts, found := newCompiler(t.Context(), load(t, rule, ""), forwarding()).program.Layouts, 0
+		for _, l := range layouts {
+			if l.offset(KindMSS) > 0 {
+				t.Errorf("the MSS is not first in %s", l.Name)
+			}
+			if !l.Common {
+				continue
+			}
+			found++
+			for _, other := range layouts {
+				if other != l && layoutOf([]*Layout{l}, other.Sample) != nil {
+					t.Errorf("%+v is common, and matches the sample of %+v", l, other)
+				}
+			}
+		}
+		if found != want {
+			t.Errorf("%d layouts are common, want %d, under %s", found, want, rule)
+		}
+	}
+}
+
 // A mask must fix every byte that says where an option is and what it is, or the kernel would
 // edit a header that the engine reads otherwise.
 func TestAMaskLeavesOnlyTheBodiesOfOptionsFree(t *testing.T) {

@@ -1,12 +1,10 @@
 package ruleset
 
 import (
+	"encoding/binary"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
-
-	"github.com/google/nftables/expr"
 
 	"aggfw/internal/engine"
 	"aggfw/internal/netfilter/nft"
@@ -14,48 +12,82 @@ import (
 	"aggfw/internal/wire/tcpopt"
 )
 
+// A caseKey is a leaf, in one family.
+type caseKey struct {
+	*program.Leaf
+	family *family
+}
+
 // leaf returns the chain of a leaf.
-func (b *builder) leaf(l *program.Leaf) string {
-	if name := b.cases[l]; name != "" {
+func (b *builder) leaf(k caseKey) string {
+	if name := b.cases[k]; name != "" {
 		return name
 	}
-	own := b.Number(l)
-	c := b.helperChain(fmt.Sprint("case_", own))
-	b.cases[l] = c.Name
+	c := b.helperChain(fmt.Sprintf("case_%d_ipv%s", b.Number(k.Leaf), k.family.suffix))
+	b.cases[k] = c.Name
+	c.add(describe(k.Leaf), jump(b.trackingChain("lookup_"+k.Phase.String(), k.family)))
 	var after []uint32
-	for _, earlier := range l.After {
-		after = append(after, b.Number(earlier))
+	for _, syn := range k.After {
+		after = append(after, synFlag|b.Number(syn))
 	}
-	// follows tests what the history has, whether or not the handshake is copied.
-	follows := func(numbers ...uint32) exprs {
-		var ranges []program.Range
-		for _, n := range numbers {
-			ranges = append(ranges, program.Range{First: n, Last: n})
-		}
-		return append(urgent.masked(synACKFlag|numberBits), c.among(2, ranges)...)
-	}
-	take := func(kind CounterKind, comment string, test, then exprs) {
-		c.add(comment, test, c.count(Counter{Kind: kind, Leaf: l}), then, nft.GoTo(b.effect(l)))
-	}
-	c.add(describe(l), jump(b.name("lookup_"+l.Phase.String())))
-	if l.Phase == tcpopt.PhaseSYN {
-		hasTimestamp := l.Options[slices.Index(program.Kinds[:], program.KindTimestamps)].Present
-		c.add("", urgent.is(noEntry), packSYN(own, hasTimestamp), jump(b.name("record_syn")))
-		take(Plain, "", follows(noEntry), nil)
-		if after != nil {
-			take(Plain, "a repeat", follows(after...), nil)
-		}
-		return c.Name
-	}
-	if after != nil {
-		take(Answering, "", follows(after...), packSYNACK(synACKFlag|own))
-	}
-	take(Lone, "no SYN was seen", follows(noEntry), packSYNACK(synACKFlag|own))
-	if l.Repeats {
-		c.add("", follows(synACKFlag|own), jump(b.name("repeat_synack")))
-		take(Plain, "a repeat", follows(synACKFlag|own), packSYNACK(synACKFlag|own))
+	if k.Phase == tcpopt.PhaseSYN {
+		c.takeSYN(k, after)
+	} else {
+		c.takeSYNACK(k, after)
 	}
 	return c.Name
+}
+
+// takeSYN adds the rules for a SYN that is its connection's first, or repeats one whose entry is in after.
+func (c *chain) takeSYN(k caseKey, after []uint32) {
+	b, edit := c.b, nft.GoTo(c.b.effect(k.Leaf))
+	hasTimestamp := k.Options[slices.Index(program.Kinds[:], program.KindTimestamps)].Present
+	record := func(comment string, sample uint32) {
+		entry := newEntry(sample|synFlag|b.Number(k.Leaf), hasTimestamp)
+		c.add(comment, urgent.is(sample), b.key(k.family, sender), k.family.history(Handshakes).add(entry), c.count(Counter{Kind: Plain, Leaf: k.Leaf}), edit)
+	}
+	record("", 0)
+	record("a sample", copiedFlag)
+	if !b.program.NeedsHistory {
+		c.add("the history is full", urgent.hasNone(caseBits), c.count(Counter{Kind: Untracked, Leaf: k.Leaf}), edit)
+	}
+	if after != nil {
+		c.queueUnless(after)
+		c.add("a repeat", c.count(Counter{Kind: Plain, Leaf: k.Leaf}), jump(b.trackingChain("repeat_syn", k.family)))
+		c.add("", edit)
+	}
+}
+
+// takeSYNACK adds the rules for a SYN-ACK that is alone, repeats itself, or answers a SYN whose entry is in after.
+func (c *chain) takeSYNACK(k caseKey, after []uint32) {
+	b, f, own, edit := c.b, k.family, c.b.Number(k.Leaf), nft.GoTo(c.b.effect(k.Leaf))
+	count := func(kind CounterKind) exprs { return c.count(Counter{Kind: kind, Leaf: k.Leaf}) }
+	allowed, handshakes := append([]uint32{noEntry}, after...), f.history(Handshakes)
+	if k.Repeats {
+		allowed = append(allowed, own)
+	}
+	c.queueUnless(allowed)
+	c.add("", b.key(f, sender), handshakes.add(newEntry(own, false)), urgent.hasAny(synFlag), count(Answering), edit)
+	// With the SYN alone, the daemon would think that nothing has been agreed.
+	c.add("the history is full", urgent.hasAny(synFlag), b.key(f, receiver), handshakes.delete(), count(Answering), edit)
+	c.add("no SYN was seen", urgent.is(noEntry), count(Lone))
+	if k.Repeats {
+		c.add("a repeat", urgent.is(own), count(Plain), jump(b.trackingChain("repeat_synack", f)))
+	}
+	c.add("", jump(b.trackingChain("sample_synack", f)))
+	c.add("", edit)
+}
+
+// queueUnless adds the rule that queues a segment unless the urgent pointer has the start of
+// one of some entries, whether or not the handshake is copied.
+func (c *chain) queueUnless(entries []uint32) {
+	allowed := &nft.Set{Key: nft.TypeInteger(4)}
+	for _, n := range entries {
+		allowed.Elements = append(allowed.Elements, nft.Element{Key: binary.BigEndian.AppendUint32(nil, n)})
+	}
+	lookup := c.lookUp(allowed)
+	lookup.Invert = true
+	c.add("it cannot follow what came before", urgent.masked(caseBits), exprs{lookup}, toQueue())
 }
 
 // describe lists a leaf's options, and what becomes of each.
@@ -74,89 +106,4 @@ func describe(l *program.Leaf) string {
 		options = []string{"no options"}
 	}
 	return l.Phase.String() + " with " + strings.Join(options, ", ")
-}
-
-type effectKey struct {
-	program.Effect
-	phase tcpopt.Phase
-	// mss is what an MSS that is not lowered counts as.
-	mss engine.Action
-}
-
-// An effect is a chain that several leaves share, and the reasons that they give.
-type effect struct {
-	name    string
-	example *program.Leaf
-	reasons map[uint8][]string
-}
-
-func (b *builder) effect(l *program.Leaf) string {
-	key := effectKey{Effect: l.Effect, phase: l.Phase}
-	if l.MaxMSS != 0 || l.ToPath {
-		key.mss = l.Options[0].Action
-	}
-	e := b.effects[key]
-	if e == nil {
-		e = &effect{fmt.Sprintf("%v_effect_%d", l.Phase, len(b.effects)+1), l, map[uint8][]string{}}
-		b.effects[key] = e
-	}
-	for kind, reasons := range l.Reasons {
-		e.reasons[kind] = append(e.reasons[kind], reasons...)
-	}
-	return b.name(e.name)
-}
-
-func listed(reasons []string) string {
-	slices.Sort(reasons)
-	return strings.Join(slices.Compact(reasons), "; ")
-}
-
-func (b *builder) addEffects() {
-	keys := slices.SortedFunc(maps.Keys(b.effects), func(x, y effectKey) int { return strings.Compare(b.effects[x].name, b.effects[y].name) })
-	for _, key := range keys {
-		e := b.effects[key]
-		c, verdict := b.chain(e.name), "pass"
-		if key.phase == tcpopt.PhaseSYN {
-			c.add("", urgent.hasAny(numberBits), jump(b.name("repeat_syn")))
-		} else {
-			c.add("", jump(b.name("record_synack")))
-		}
-		c.add("", urgent.hasAny(copiedFlag), jump(b.name("copy")))
-		c.countClamps(e.example)
-		if b.DryRun {
-			c.add("a dry run changes nothing", nft.GoTo(b.name(verdict)))
-			continue
-		}
-		for i, kind := range program.Kinds {
-			if key.Strip[i] {
-				c.add(listed(e.reasons[kind]), exprs{nft.StripOption(kind)})
-			}
-		}
-		// The kernel only ever lowers an MSS.
-		store := &expr.Exthdr{SourceRegister: nft.Reg, Op: expr.ExthdrOpTcpopt, Type: program.KindMSS, Offset: 2, Len: 2}
-		if key.MaxMSS != 0 {
-			c.add(listed(e.reasons[program.KindMSS]), exprs{&expr.Immediate{Register: nft.Reg, Data: be16(uint32(key.MaxMSS))}, store})
-		}
-		if key.ToPath {
-			c.add("a clamp to path_mss", exprs{pathMSS(), toWire(), store})
-		}
-		if key.Drop {
-			verdict = "discard"
-		}
-		c.add(listed(e.reasons[0]), nft.GoTo(b.name(verdict)))
-	}
-}
-
-// countClamps counts the segments whose MSS is about to be lowered. A rule cannot compare
-// the MSS with the path's, but it can compare each with a constant.
-func (c *chain) countClamps(l *program.Leaf) {
-	mss, counter := optionField(program.KindMSS, 2), Counter{Kind: Clamped, Leaf: l}
-	if l.MaxMSS != 0 {
-		c.add("", exprs{mss, nft.Compare(expr.CmpOpGt, be16(uint32(l.MaxMSS))...)}, c.count(counter))
-	}
-	for _, usual := range c.b.program.UsualMSS {
-		if l.ToPath && (l.MaxMSS == 0 || usual <= uint32(l.MaxMSS)) {
-			c.add("", exprs{mss, nft.Compare(expr.CmpOpEq, be16(usual)...), pathMSS(), toWire(), nft.Compare(expr.CmpOpLt, be16(usual)...)}, c.count(counter))
-		}
-	}
 }

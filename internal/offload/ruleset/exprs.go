@@ -28,7 +28,7 @@ const (
 // These lie beyond a key of the history, which therefore lasts through a rule.
 const (
 	spareRegister = unix.NFT_REG32_04
-	dataRegister  = unix.NFT_REG_4
+	dataRegister  = unix.NFT_REG32_12
 )
 
 // A family is what the rules for IPv4 and for IPv6 differ in.
@@ -66,6 +66,11 @@ func client(phase tcpopt.Phase) nft.End { return phase == tcpopt.PhaseSYN }
 // "meta nfproto FAMILY meta l4proto tcp", which nft leaves out where it goes without saying
 func (f *family) isTCP() exprs { return append(nft.IsFamily(f.proto), isTCP()...) }
 
+// "th sport . th dport", with one end first
+func ports(first nft.End) exprs {
+	return nft.Join(unix.NFT_REG32_00, nft.Port(first), nft.Port(!first))
+}
+
 // "ip saddr . tcp sport . tcp dport": a connection, less the address of one end
 func (f *family) halfConnection(known nft.End) exprs {
 	return nft.Join(unix.NFT_REG32_00, nft.Address(f.proto, known), nft.Port(known), nft.Port(!known))
@@ -91,11 +96,6 @@ func hash(to, length, seed uint32) expr.Any {
 
 // "KEY @SET"
 func in(set string) exprs { return exprs{&expr.Lookup{SourceRegister: nft.Reg, SetName: set}} }
-
-// "KEY != @SET"
-func notIn(set string) exprs {
-	return exprs{&expr.Lookup{SourceRegister: nft.Reg, SetName: set, Invert: true}}
-}
 
 const opUpdate = unix.NFT_DYNSET_OP_UPDATE
 

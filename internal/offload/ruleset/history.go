@@ -1,6 +1,7 @@
 package ruleset
 
 import (
+	"bytes"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -10,16 +11,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"aggfw/internal/netfilter/nft"
+	"aggfw/internal/offload/program"
 	"aggfw/internal/wire/tcpopt"
 )
 
 // The history is what the kernel remembers of the handshakes that it judged. It outlives a
 // reload. Its maps are keyed by sender and receiver, and there is one of each for IPv4 and
 // for IPv6.
-//
-// Most of what offload costs a connection is the misses in the processor's cache for a
-// large map. An ordinary handshake has two: the SYN looks up both directions in Handshakes,
-// and so brings in the place of its answer too.
 const (
 	// Handshakes has an Entry for the first SYN or SYN-ACK in each direction.
 	Handshakes = "handshakes"
@@ -40,6 +38,9 @@ const (
 	// be hidden in an IP option or an extension header.
 	queued   = "queued"
 	rerouted = "queued_rerouted"
+	// queuedPorts has the ports of both kinds, in both families and both orders. One lookup
+	// there spares most segments three.
+	queuedPorts = "queued_ports"
 )
 
 // The values of RepeatOrder.
@@ -50,18 +51,42 @@ const (
 
 // An entry begins with two flags and the number of a case.
 const (
-	// copiedFlag says that the daemon gets copies of the handshake.
+	// copiedFlag says that the daemon gets copies of the handshake. Only a SYN's entry has it.
 	copiedFlag = 0x8000
-	synACKFlag = 0x4000
+	synFlag    = 0x4000
 	// MaxNumber is the highest that a case can have. The lowest is 1.
 	MaxNumber  = numberBits - 1
 	numberBits = 0x3fff
+	caseBits   = synFlag | numberBits
 
 	// noEntry stands for a connection that the history lacks, and noCase for one that no
 	// case may take on.
 	noEntry = 0
-	noCase  = synACKFlag | numberBits
+	noCase  = caseBits
 )
+
+// entryBytes are the bytes of the header from which an entry is made. nft can spell only a value
+// that is a run of the packet, and a rule can fetch only its leading bytes. So an entry has its
+// flags and number in place of the destination port.
+var entryBytes = field{offPorts + 2, 16}
+
+// Where the rest of an entry is.
+const entrySeq, entryAck, entryTimestamp = 2, 6, 12
+
+// newEntry is "@th,16,128 & MASK | START", the value of an entry. nft has no spelling for the
+// load of the timestamp, and leaves it out. No rule reads it, so a saved copy of them does the same.
+func newEntry(start uint32, withTimestamp bool) exprs {
+	mask, bits := make([]byte, entryBytes.length), make([]byte, entryBytes.length)
+	copy(mask[entrySeq:], bytes.Repeat([]byte{0xff}, int(seqAndAck.length)))
+	copy(bits, be16(start))
+	e := exprs{entryBytes.loadValue(), &expr.Bitwise{SourceRegister: dataRegister, DestRegister: dataRegister, Len: entryBytes.length, Mask: mask, Xor: bits}}
+	if withTimestamp {
+		timestamp := optionField(program.KindTimestamps, 4)
+		timestamp.DestRegister = dataRegister + entryTimestamp/4
+		e = append(e, timestamp)
+	}
+	return e
+}
 
 // The values of the three maps.
 var mapValues = map[string]field{Handshakes: entryBytes, Repeats: seqAndAck, RepeatOrder: urgent}
@@ -86,11 +111,11 @@ func ParseEntry(value []byte) (e Entry, ok bool) {
 	if len(value) != int(entryBytes.length) {
 		return e, false
 	}
-	half := func(at int) uint32 { return uint32(binary.BigEndian.Uint16(value[at:])) }
-	if half(0)&synACKFlag == 0 {
-		return Entry{tcpopt.PhaseSYN, half(0) & numberBits, Numbers{binary.BigEndian.Uint32(value[synSeq:]), half(synTimestampHigh)<<16 | half(synTimestampLow)}}, true
+	start, word := uint32(binary.BigEndian.Uint16(value)), func(at int) uint32 { return binary.BigEndian.Uint32(value[at:]) }
+	if start&synFlag != 0 {
+		return Entry{tcpopt.PhaseSYN, start & numberBits, Numbers{word(entrySeq), word(entryTimestamp)}}, true
 	}
-	return Entry{tcpopt.PhaseSYNACK, half(0) & numberBits, Numbers{half(synACKSeqHigh)<<16 | half(synACKSeqLow), binary.BigEndian.Uint32(value[synACKAck:])}}, true
+	return Entry{tcpopt.PhaseSYNACK, start & numberBits, Numbers{word(entrySeq), word(entryAck)}}, true
 }
 
 // ParseNumbers decodes a value of Repeats.
@@ -131,6 +156,9 @@ func History(size int, timeout time.Duration) []*nft.Set {
 	for i := range 256 {
 		sets[0].Elements = append(sets[0].Elements, nft.Element{Key: []byte{byte(i), 0, 0, 0, byte(i), 0, 0, 0}})
 	}
+	// The daemon's own clock starts a little later.
+	port, longer := nft.Type{Magic: nft.TypeOfSourcePort.Magic, Len: 2}, timeout+time.Second
+	sets = append(sets, &nft.Set{Name: queuedPorts, Key: nft.Concat(port, port), Timeout: longer, Size: 4 * len(families) * size, Comment: "those of the connections that the daemon has taken over"})
 	for _, f := range families {
 		source, destination, keyed := nft.TypeOfIPSource, nft.TypeOfIPDestination, ""
 		addresses := []nft.Type{source, destination}
@@ -146,8 +174,6 @@ func History(size int, timeout time.Duration) []*nft.Set {
 		add(Handshakes, 2*size, "each end's first segment")
 		add(Repeats, 2*size, "its latest, if it sent more")
 		add(RepeatOrder, size, "which end sent the last")
-		// The daemon's own clock starts a little later.
-		port, longer := nft.Type{Magic: nft.TypeOfSourcePort.Magic, Len: 2}, timeout+time.Second
 		sets = append(sets,
 			&nft.Set{Name: repeatedAnswers + f.suffix, Key: nft.Concat(append(addresses, typeOf(portsAndNumbers))...), Timeout: timeout, Size: size},
 			&nft.Set{Name: queued + f.suffix, Key: nft.Concat(f.address, port, f.address, port), Timeout: longer, Size: 2 * size, Comment: "connections that the daemon has taken over"},
@@ -155,22 +181,6 @@ func History(size int, timeout time.Duration) []*nft.Set {
 		)
 	}
 	return sets
-}
-
-// Handover returns HandoverChain, by which a segment on its way to the queue hands its
-// connection over to the daemon.
-func Handover() *nft.Chain {
-	var rules []nft.Rule
-	for _, f := range families {
-		rules = append(rules,
-			nft.Rule{
-				Exprs:   slices.Concat(f.isTCP(), nft.ConnectionKey(f.proto, sender), update(queued+f.suffix), nft.ConnectionKey(f.proto, receiver), update(queued+f.suffix)),
-				Comment: "the rest of this connection's handshake is the daemon's too",
-			},
-			nft.Rule{Exprs: slices.Concat(nft.IsFamily(f.proto), f.ipOptions(expr.CmpOpNeq), isTCP(), f.halfConnection(sender), update(rerouted+f.suffix))},
-		)
-	}
-	return &nft.Chain{Name: HandoverChain, Rules: rules}
 }
 
 // numberedSegment loads a key of repeatedAnswers.
@@ -186,9 +196,9 @@ type historyMap struct {
 
 func (f *family) history(name string) historyMap { return historyMap{name + f.suffix, mapValues[name]} }
 
-// "update @MAP { KEY : FIELD }", which leaves the value of a known key as it is, and ends the
+// "update @MAP { KEY : VALUE }", which leaves the value of a known key as it is, and ends the
 // rule if the map is full
-func (m historyMap) add() exprs { return m.change(opUpdate, m.value.loadValue()) }
+func (m historyMap) add(value exprs) exprs { return m.change(opUpdate, value...) }
 
 // "update @MAP { KEY : NUMBER }"
 func (m historyMap) addNumber(n uint32) exprs {
@@ -203,6 +213,6 @@ func (m historyMap) delete() exprs {
 	return m.change(nft.DynsetDelete, &expr.Immediate{Register: dataRegister, Data: make([]byte, m.value.length)})
 }
 
-func (m historyMap) change(operation uint32, value expr.Any) exprs {
-	return exprs{value, &expr.Dynset{SrcRegKey: nft.Reg, SrcRegData: dataRegister, SetName: m.name, Operation: operation}}
+func (m historyMap) change(operation uint32, value ...expr.Any) exprs {
+	return slices.Concat(value, exprs{&expr.Dynset{SrcRegKey: nft.Reg, SrcRegData: dataRegister, SetName: m.name, Operation: operation}})
 }

@@ -1,8 +1,6 @@
 package ruleset
 
 import (
-	"slices"
-
 	"github.com/google/nftables/expr"
 
 	"aggfw/internal/netfilter/nft"
@@ -14,9 +12,9 @@ import (
 // segment leaves them:
 //
 //   - The urgent pointer is 0 in every segment that they take on. It holds the group of
-//     the layout, and then what the history has of the connection.
-//   - The acknowledgement number is 0 in every SYN that they take on.
-//   - The sequence number's first half is moved aside while an Entry is written.
+//     an uncommon layout, and then what the history has of the connection.
+//   - A SYN whose ports are in the history lends its acknowledgement number, which is 0, and half
+//     of its sequence number.
 //
 // No write covers the data offset, which Linux 7 would refuse. And no rule that writes
 // has "meta l4proto tcp". With it nft would list some fields by name, and in a saved copy
@@ -26,15 +24,12 @@ import (
 type field struct{ offset, length uint32 }
 
 var (
-	urgent = field{offUrgent, 2}
-
-	seqHigh, seqLow = field{offSequence, 2}, field{offSequence + 2, 2}
-	ack, ackLow     = field{offAck, 4}, field{offAck + 2, 2}
+	urgent          = field{offUrgent, 2}
+	seqLow          = field{offSequence + 2, 2}
+	ack             = field{offAck, 4}
 	seqAndAck       = field{offSequence, 8}
+	lastSix         = field{offSequence + 2, 6} // of seqAndAck
 	portsAndNumbers = field{offPorts, 12}
-
-	// Copying firstSix to lastSix moves the sequence number up by two bytes.
-	firstSix, lastSix = field{offSequence, 6}, field{offSequence + 2, 6}
 )
 
 // "@th,OFFSET,LENGTH"
@@ -51,40 +46,44 @@ func (f field) store() expr.Any {
 	return &expr.Payload{OperationType: expr.PayloadWrite, SourceRegister: dataRegister, Base: expr.PayloadBaseTransportHeader, Offset: f.offset, Len: f.length}
 }
 
+// encode returns the field's bytes for a number of 16 bits.
+func (f field) encode(n uint32) []byte { return append(make([]byte, f.length-2), be16(n)...) }
+
 // "FIELD set N"
 func (f field) set(n uint32) exprs {
-	return exprs{&expr.Immediate{Register: dataRegister, Data: append(make([]byte, f.length-2), be16(n)...)}, f.store()}
+	return exprs{&expr.Immediate{Register: dataRegister, Data: f.encode(n)}, f.store()}
 }
 
 // "FIELD set OTHER"
 func (f field) copy(other field) exprs { return exprs{other.loadValue(), f.store()} }
 
-// "FIELD set FIELD | BITS", for two bytes. There is none with "&", whose mask nft 1.0.6
-// lists inverted.
-func (f field) setBits(bits uint32) exprs {
-	return exprs{f.loadValue(), &expr.Bitwise{SourceRegister: dataRegister, DestRegister: dataRegister, Len: 2, Mask: be16(^bits), Xor: be16(bits)}, f.store()}
-}
-
 // "FIELD set KEY map @MAP", which takes the value's leading bytes, and ends the rule if the
 // key is not there
-func (f field) fetch(set string) exprs {
-	return exprs{&expr.Lookup{SourceRegister: nft.Reg, DestRegister: dataRegister, IsDestRegSet: true, SetName: set}, f.store()}
+func (f field) fetch(m historyMap) exprs {
+	return exprs{&expr.Lookup{SourceRegister: nft.Reg, DestRegister: dataRegister, IsDestRegSet: true, SetName: m.name}, f.store()}
 }
 
-// "FIELD & MASK", for two bytes
-func (f field) masked(mask uint32) exprs { return exprs{f.load(), nft.And(be16(mask)...)} }
+// clear is "FIELD != 0 FIELD set 0". The test costs less than a write.
+func (f field) clear() exprs {
+	return append(exprs{f.load(), nft.Compare(expr.CmpOpNeq, f.encode(0)...)}, f.set(0)...)
+}
 
-// "FIELD == N", for two bytes
-func (f field) is(n uint32) exprs { return exprs{f.load(), nft.Compare(expr.CmpOpEq, be16(n)...)} }
+// "FIELD == N"
+func (f field) is(n uint32) exprs { return exprs{f.load(), nft.Compare(expr.CmpOpEq, f.encode(n)...)} }
 
-// "FIELD & BITS != 0"
+// "WORD & MASK", for the word that ends with a field
+func (f field) masked(mask uint32) exprs {
+	return nft.MaskedWord(expr.PayloadBaseTransportHeader, f.offset+f.length-4, mask)
+}
+
+// "WORD & BITS != 0"
 func (f field) hasAny(bits uint32) exprs {
-	return append(f.masked(bits), nft.Compare(expr.CmpOpNeq, 0, 0))
+	return append(f.masked(bits), nft.Compare(expr.CmpOpNeq, 0, 0, 0, 0))
 }
 
-// "FIELD & BITS == 0"
+// "WORD & BITS == 0"
 func (f field) hasNone(bits uint32) exprs {
-	return append(f.masked(bits), nft.Compare(expr.CmpOpEq, 0, 0))
+	return append(f.masked(bits), nft.Compare(expr.CmpOpEq, 0, 0, 0, 0))
 }
 
 // "@th,64,32 set tcp option timestamp tsval", which ends the rule if there is none
@@ -93,33 +92,3 @@ func timestampToAck() exprs {
 	value.DestRegister = dataRegister
 	return exprs{value, ack.store()}
 }
-
-// entryBytes are the bytes of the header that become a value in the Handshakes map. A rule can
-// fetch only the leading bytes of a value, and nft can spell only one that is a run of the
-// packet. So the header is rearranged for a moment, to begin with what rules read.
-var entryBytes = field{offSequence, 16}
-
-// Where an Entry's parts are among entryBytes.
-const (
-	entryUrgent = offUrgent - offSequence
-
-	synSeq, synTimestampHigh, synTimestampLow = 2, 6, entryUrgent
-	synACKSeqHigh, synACKSeqLow, synACKAck    = entryUrgent, 2, 4
-)
-
-// packSYN puts a case's number in seqHigh, and the whole sequence number after it.
-func packSYN(number uint32, hasTimestamp bool) (e exprs) {
-	if hasTimestamp {
-		e = slices.Concat(timestampToAck(), urgent.copy(ackLow))
-	}
-	return slices.Concat(e, lastSix.copy(firstSix), seqHigh.set(number))
-}
-
-// unpackSYN undoes that, except in the urgent pointer.
-func unpackSYN() exprs { return append(firstSix.copy(lastSix), ack.set(0)...) }
-
-// packSYNACK puts a case's number in seqHigh.
-func packSYNACK(number uint32) exprs { return append(urgent.copy(seqHigh), seqHigh.set(number)...) }
-
-// unpackSYNACK undoes that, except in the urgent pointer. Until that is written, it may be repeated.
-func unpackSYNACK() exprs { return seqHigh.copy(urgent) }

@@ -14,33 +14,21 @@ import (
 
 // A testKey is a node of a diagram, and what its rules depend on besides.
 type testKey struct {
-	node  *program.Node
-	phase tcpopt.Phase
-	// family is nil where the rules are the same for both.
+	node   *program.Node
+	phase  tcpopt.Phase
 	family *family
 }
 
 func (k testKey) at(n *program.Node) testKey {
-	if k.node = n; !needsFamily(n) {
-		k.family = nil
-	}
+	k.node = n
 	return k
-}
-
-// needsFamily reports whether a diagram tests the IP header.
-func needsFamily(n *program.Node) bool {
-	if n == nil || n.Leaf != nil {
-		return false
-	}
-	return n.Field <= program.ServerNetwork || n.Field == program.TTL || n.Field == program.DontFragment || needsFamily(n.Else) ||
-		slices.ContainsFunc(n.Branches, func(b program.Branch) bool { return needsFamily(b.Next) })
 }
 
 // inFamily follows a test of the family, which the gate has made already.
 func (k testKey) inFamily() testKey {
 	n := k.node
 	if n == nil || n.Leaf != nil || n.Field != program.Family {
-		return k.at(n)
+		return k
 	}
 	for _, b := range n.Branches {
 		if b.Values[0].First == k.family.version {
@@ -53,7 +41,7 @@ func (k testKey) inFamily() testKey {
 // test returns the chain of a node.
 func (b *builder) test(k testKey) string {
 	if k.node.Leaf != nil {
-		return b.leaf(k.node.Leaf)
+		return b.leaf(caseKey{k.node.Leaf, k.family})
 	}
 	if name := b.tests[k]; name != "" {
 		return name
@@ -65,7 +53,7 @@ func (b *builder) test(k testKey) string {
 	c := newChain(what)
 	b.tests[k] = c.Name
 	if k.node.Field == program.Group {
-		c.byGroup(k)
+		c.byLayout(k)
 		return c.Name
 	}
 	// If there is no room for a test, what no rule has taken so far goes to the queue.
@@ -90,7 +78,7 @@ func (c *chain) branches(k testKey, given []condition) (ok bool) {
 		for _, alternative := range alternatives {
 			all := append(slices.Clip(given), alternative)
 			if k.node.Absorbs(branch.Next) {
-				if !c.branches(testKey{branch.Next, k.phase, k.family}, all) {
+				if !c.branches(k.at(branch.Next), all) {
 					return false
 				}
 				continue
@@ -135,19 +123,6 @@ func reasons(n *program.Node) (found []string) {
 	return found
 }
 
-// byGroup is "@th,144,16 vmap { GROUP : goto CASE }".
-func (c *chain) byGroup(k testKey) {
-	cases := &nft.Set{Key: nft.TypeInteger(2)}
-	for _, branch := range k.node.Branches {
-		for _, group := range each(branch.Values) {
-			if branch.Next != nil {
-				cases.Elements = append(cases.Elements, nft.Element{Key: be16(group), Verdict: expr.VerdictGoto, Chain: c.b.test(k.at(branch.Next))})
-			}
-		}
-	}
-	c.add("by layout", exprs{urgent.load()}, c.lookUp(cases))
-}
-
 func each(ranges []program.Range) (values []uint32) {
 	for _, r := range ranges {
 		for v := r.First; v <= r.Last; v++ {
@@ -180,7 +155,7 @@ func (c *chain) conditions(k testKey, values []program.Range) (alternatives []co
 		}
 		return alternatives, ok
 	case program.ClientPort, program.ServerPort:
-		return number(2, isTCP(), exprs{nft.Port(e)})
+		return number(2, exprs{nft.Port(e)})
 	case program.Window:
 		return number(2, isTCP(), exprs{transport(offWindow, 2)})
 	case program.TTL:
@@ -227,13 +202,13 @@ func (c *chain) among(length int, ranges []program.Range) exprs {
 	case r.First == r.Last:
 		return exprs{nft.Compare(expr.CmpOpEq, encode(r.First)...)}
 	default:
-		return exprs{nft.Compare(expr.CmpOpGte, encode(r.First)...), nft.Compare(expr.CmpOpLte, encode(r.Last)...)}
+		return exprs{&expr.Range{Op: expr.CmpOpEq, Register: nft.Reg, FromData: encode(r.First), ToData: encode(r.Last)}}
 	}
 	s := &nft.Set{Key: nft.TypeInteger(length)}
 	for _, r := range ranges {
 		s.Elements, s.Interval = append(s.Elements, nft.Element{Key: encode(r.First), Last: encode(r.Last)}), s.Interval || r.First != r.Last
 	}
-	return c.lookUp(s)
+	return exprs{c.lookUp(s)}
 }
 
 // largeClass is the number of ranges from which a class of addresses has a set to

@@ -3,147 +3,105 @@ package ruleset
 import (
 	"slices"
 
-	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
 	"aggfw/internal/netfilter/nft"
 )
 
-// This file has the chains that read and write the history. Every connection meets
-// lookup_* and record_*, so what only a repeated segment needs is in chains of its own.
+// This file has the chains that read the history, and those that write what only a repeated
+// segment needs. A first segment's entry is written by its case, which knows the number.
 
 // key starts a rule with the history's key for the direction from one end to the other.
 func (b *builder) key(f *family, from nft.End) exprs {
 	return append(nft.IsFamily(f.proto), f.historyKey(from, b.Seed)...)
 }
 
-// lookupSYN adds the chain that sets the urgent pointer to the start of the entry of the
-// connection's first SYN, or to noEntry if this is the first.
-func (b *builder) lookupSYN() {
-	c := b.chain("lookup_syn")
-	c.add("", urgent.set(noEntry))
-	for _, f := range families {
-		handshakes := f.history(Handshakes).name
-		c.add("", b.key(&f, sender), urgent.fetch(handshakes), nft.GoTo(b.name("known_syn"+f.suffix)))
-		c.add("a simultaneous open, or the answer came first", b.key(&f, receiver), urgent.fetch(handshakes), urgent.set(noCase))
-	}
-	for _, f := range families {
-		b.knownSYN(&f)
-	}
+func (b *builder) trackingChain(what string, f *family) string { return b.name(what + f.suffix) }
+
+// A tracker writes the chains of one family.
+type tracker struct {
+	*builder
+	*family
+	handshakes, repeats, order historyMap
 }
 
-// knownSYN adds the chain that tells a repeated SYN from one that uses the ports again.
-func (b *builder) knownSYN(f *family) {
-	c, handshakes := b.chain("known_syn"+f.suffix), f.history(Handshakes)
-	c.add("this end has been the server", urgent.hasAny(synACKFlag), returns())
+func (b *builder) addTracking(f *family) {
+	t := tracker{b, f, f.history(Handshakes), f.history(Repeats), f.history(RepeatOrder)}
+	t.lookupSYN(b.chain("lookup_syn" + f.suffix))
+	t.knownSYN(b.chain("known_syn" + f.suffix))
+	t.repeatSYN(b.chain("repeat_syn" + f.suffix))
+	t.lookupSYNACK(b.chain("lookup_synack" + f.suffix))
+	t.knownSYNACK(b.chain("known_synack" + f.suffix))
+	t.repeatSYNACK(b.chain("repeat_synack" + f.suffix))
+	t.sampleSYNACK(b.chain("sample_synack" + f.suffix))
+}
+
+func (t tracker) from(e nft.End) exprs { return t.key(t.family, e) }
+
+// lookupSYN sets the urgent pointer to the start of the entry of the connection's first SYN. If this
+// is the first, it leaves noEntry, with copiedFlag for a sample.
+func (t tracker) lookupSYN(c *chain) {
+	c.add("", urgent.clear())
+	c.add("", t.from(sender), urgent.fetch(t.handshakes), jump(t.trackingChain("known_syn", t.family)))
+	c.add("a simultaneous open, or the answer came first", urgent.is(noEntry), t.from(receiver), urgent.fetch(t.handshakes), urgent.set(noCase))
+	c.add("a sample for flows, watch, the logs and the audit", urgent.is(noEntry), rateLimit(CopiesPerSecond, CopyBurst), urgent.set(copiedFlag))
+}
+
+// knownSYN tells a repeated SYN from one that uses the ports again.
+func (t tracker) knownSYN(c *chain) {
+	c.add("this end has been the server", urgent.hasNone(synFlag), returns())
 
 	// The entry's number and sequence number go into lastSix, while the urgent pointer keeps seqLow.
+	// The lowest byte is the likeliest to differ.
 	var sameSeq exprs
-	for i, own := range []uint32{seqHigh.offset, seqHigh.offset + 1, urgent.offset, urgent.offset + 1} {
+	for i, own := range slices.Backward([]uint32{offSequence, offSequence + 1, offUrgent, offUrgent + 1}) {
 		sameSeq = slices.Concat(sameSeq, nft.Join(unix.NFT_REG32_00, transport(own, 1), transport(offAck+uint32(i), 1)), in(equalBytes))
 	}
 	restore := append(seqLow.copy(urgent), ack.set(0)...)
 	c.add("", urgent.copy(seqLow))
-	c.add("the same sequence number", b.key(f, sender), lastSix.fetch(handshakes.name), sameSeq,
-		restore, f.historyKey(sender, b.Seed), urgent.fetch(handshakes.name), returns())
+	c.add("the same sequence number", t.from(sender), lastSix.fetch(t.handshakes), sameSeq,
+		restore, t.historyKey(sender, t.Seed), urgent.fetch(t.handshakes), returns())
 	c.add("a new sequence number begins a new connection", restore, urgent.set(noEntry),
-		b.key(f, sender), handshakes.delete(), f.history(Repeats).delete(), f.history(RepeatOrder).delete(),
-		f.historyKey(receiver, b.Seed), handshakes.delete(), f.history(Repeats).delete())
+		t.from(sender), t.handshakes.delete(), t.repeats.delete(), t.order.delete(),
+		t.historyKey(receiver, t.Seed), t.handshakes.delete(), t.repeats.delete())
 }
 
-// recordSYN adds the chain that writes the entry of a first SYN, which comes packed. It leaves
-// copiedFlag or 0 in the urgent pointer, or noCase if the SYN must be queued after all.
-func (b *builder) recordSYN() {
-	c := b.chain("record_syn")
-	unpack := nft.GoTo(b.name("unpack_syn"))
-	for _, f := range families {
-		c.add("a sample for flows, watch, the logs and the audit", nft.IsFamily(f.proto), rateLimit(CopiesPerSecond, CopyBurst), seqHigh.setBits(copiedFlag))
-		c.add("", b.key(&f, sender), f.history(Handshakes).add(), unpack)
-	}
-	if b.program.NeedsHistory {
-		c.add("the history is full, and this policy cannot do without it", unpackSYN(), urgent.set(noCase))
-	} else {
-		c.add("the history is full", c.count(Counter{Kind: Untracked}), unpack)
-	}
-
-	c = b.chain("unpack_syn")
-	c.add("", seqHigh.hasNone(copiedFlag), unpackSYN(), urgent.set(0), returns())
-	c.add("", unpackSYN(), urgent.set(copiedFlag))
-}
-
-// repeatSYN adds the chain that records a repeated SYN.
-func (b *builder) repeatSYN() {
-	c := b.chain("repeat_syn")
+// repeatSYN records a repeated SYN.
+func (t tracker) repeatSYN(c *chain) {
 	c.add("", timestampToAck())
-	for _, f := range families {
-		handshakes, repeats, order := f.history(Handshakes), f.history(Repeats), f.history(RepeatOrder)
-		c.add("", b.key(&f, sender), handshakes.renew(), repeats.delete(), repeats.add())
-		c.add("it has been answered", b.key(&f, receiver), ack.fetch(handshakes.name), handshakes.renew(),
-			f.historyKey(sender, b.Seed), order.delete(), order.addNumber(AfterAnswers))
-	}
+	c.add("", t.from(sender), t.handshakes.renew(), t.repeats.delete(), t.repeats.add(exprs{seqAndAck.loadValue()}))
+	c.add("it has been answered", t.from(receiver), ack.fetch(t.handshakes), t.handshakes.renew(),
+		t.historyKey(sender, t.Seed), t.order.delete(), t.order.addNumber(AfterAnswers))
 	c.add("", ack.set(0))
 }
 
-// lookupSYNACK adds the chain that sets the urgent pointer to the start of the entry of the
-// connection's first SYN-ACK, or else of its first SYN, or else to noEntry.
-func (b *builder) lookupSYNACK() {
-	c := b.chain("lookup_synack")
-	for _, f := range families {
-		handshakes := f.history(Handshakes)
-		c.add("", b.key(&f, sender), urgent.fetch(handshakes.name), nft.GoTo(b.name("known_synack"+f.suffix)))
-		c.add("", b.key(&f, receiver), urgent.fetch(handshakes.name), handshakes.renew(), urgent.hasNone(synACKFlag), returns())
-		c.add("the other end has been the server", b.key(&f, receiver), urgent.fetch(handshakes.name), urgent.set(noCase), returns())
-	}
-	c.add("no SYN was seen", urgent.set(noEntry))
-	for _, f := range families {
-		c := b.chain("known_synack" + f.suffix)
-		c.add("this end has been the client", urgent.hasNone(synACKFlag), urgent.set(noCase), returns())
-		c.add("", nft.IsFamily(f.proto), f.numberedSegment(), in(repeatedAnswers+f.suffix), returns())
-		c.add("the history has room for two different answers", b.key(&f, sender), urgent.fetch(f.history(Repeats).name), urgent.set(noCase))
-	}
+// lookupSYNACK sets the urgent pointer to the start of the entry of the connection's first
+// SYN-ACK, or else of its first SYN, or else to noEntry.
+func (t tracker) lookupSYNACK(c *chain) {
+	c.add("", t.from(sender), urgent.fetch(t.handshakes), nft.GoTo(t.trackingChain("known_synack", t.family)))
+	c.add("", t.from(receiver), urgent.fetch(t.handshakes), t.handshakes.renew(), urgent.hasAny(synFlag), returns())
+	c.add("the other end has been the server", t.from(receiver), urgent.fetch(t.handshakes), urgent.set(noCase), returns())
+	c.add("no SYN was seen", urgent.clear())
 }
 
-// recordSYNACK adds the chain that writes or renews the entry of a SYN-ACK, which comes packed.
-// It leaves copiedFlag in the urgent pointer as the SYN had it.
-func (b *builder) recordSYNACK() {
-	c := b.chain("record_synack")
-	for _, f := range families {
-		handshakes := f.history(Handshakes)
-		c.add("", b.key(&f, sender), handshakes.add(), unpackSYNACK(), f.historyKey(receiver, b.Seed), urgent.fetch(handshakes.name), returns())
-	}
-	c.add("", unpackSYNACK(), urgent.set(0))
-	for _, f := range families {
-		handshakes := f.history(Handshakes)
-		// With the SYN alone, the daemon would think that nothing has been agreed.
-		c.add("the history is full", b.key(&f, receiver), urgent.fetch(handshakes.name), handshakes.delete(), returns())
-		c.add("a sample of those whose SYN was not seen", b.key(&f, sender), urgent.fetch(handshakes.name),
-			rateLimit(CopiesPerSecond/2, CopyBurst/2), urgent.set(copiedFlag))
-	}
+// knownSYNACK sets the urgent pointer to noCase, unless the history can take this SYN-ACK as a repeat.
+func (t tracker) knownSYNACK(c *chain) {
+	c.add("this end has been the client", urgent.hasAny(synFlag), urgent.set(noCase), returns())
+	c.add("", nft.IsFamily(t.proto), t.numberedSegment(), in(repeatedAnswers+t.suffix), returns())
+	c.add("the history has room for two different answers", t.from(sender), urgent.fetch(t.repeats), urgent.set(noCase))
 }
 
-// repeatSYNACK adds the chain that records a repeated SYN-ACK.
-func (b *builder) repeatSYNACK() {
-	c := b.chain("repeat_synack")
-	for _, f := range families {
-		repeats, order := f.history(Repeats), f.history(RepeatOrder)
-		c.add("", b.key(&f, sender), repeats.delete(), repeats.add(), f.numberedSegment(), update(repeatedAnswers+f.suffix))
-		c.add("a SYN came between", b.key(&f, receiver), urgent.fetch(order.name), order.delete(), order.addNumber(AmongAnswers))
-		c.add("", b.key(&f, sender), urgent.fetch(f.history(Handshakes).name))
-	}
+// repeatSYNACK records a repeated SYN-ACK.
+func (t tracker) repeatSYNACK(c *chain) {
+	c.add("", t.from(sender), t.repeats.delete(), t.repeats.add(exprs{seqAndAck.loadValue()}), t.numberedSegment(), update(repeatedAnswers+t.suffix))
+	c.add("a SYN came between", t.from(receiver), urgent.fetch(t.order), t.order.delete(), t.order.addNumber(AmongAnswers))
 }
 
-// copyChain adds the chain that copies a segment to the daemon as it came. It leaves
-// copiedFlag in the urgent pointer if it did.
-func (b *builder) copyChain() {
-	// A handshake has two segments in each of two families. The rest is room for repeats.
-	const segments = 6
-	b.chain("copy").add("", urgent.set(0), rateLimit(segments*CopiesPerSecond, segments*CopyBurst), copyOut(b.Name), urgent.set(copiedFlag))
-}
-
-// finish adds a chain that gives a verdict, after a second copy of a segment that
-// was copied as it came.
-func (b *builder) finish(name, prefix string, verdict expr.VerdictKind) {
-	c := b.chain(name)
-	c.add("", urgent.hasNone(copiedFlag), urgent.set(0), nft.Verdict(verdict, ""))
-	c.add("", urgent.set(0), copyOut(prefix), nft.Verdict(verdict, ""))
+// sampleSYNACK is for a SYN-ACK that is not the first answer to a SYN. It leaves copiedFlag in the
+// urgent pointer if the daemon is to get copies.
+func (t tracker) sampleSYNACK(c *chain) {
+	c.add("as its SYN", t.from(receiver), urgent.fetch(t.handshakes), t.handshakes.renew(), returns())
+	c.add("", urgent.clear())
+	c.add("a sample of those whose SYN was not seen", t.from(sender), urgent.fetch(t.handshakes),
+		rateLimit(CopiesPerSecond/2, CopyBurst/2), urgent.set(copiedFlag))
 }
