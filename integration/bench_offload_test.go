@@ -35,10 +35,12 @@ func benchPrefixes(n int) (prefixes []string) {
 
 // benchOffload returns a path with the benchmark's policy in the kernel.
 func benchOffload(t *testing.T, prefixes int) (*benchPath, *gateway) {
+	// The history has room for every pair of ports that the load uses. A full one would be cheaper.
+	const config = benchConfig + "offload: true\nstate: {handshakes: 1000000}\n"
 	p := newBenchPath(t, fmt.Sprint("offload, ", prefixes), benchOutcome{clamped: true}, "")
 	data, err := json.Marshal(map[string][]string{"guests": benchPrefixes(prefixes)})
 	check(t, err)
-	return p, startGateway(t, p.Gateway, setup{Option: benchRules, Config: benchConfig + "offload: true\n", Files: map[string]string{"data.json": string(data)}})
+	return p, startGateway(t, p.Gateway, setup{Option: benchRules, Config: config, Files: map[string]string{"data.json": string(data)}})
 }
 
 // benchByHand returns a path with what an operator would write for nftables. It edits
@@ -118,7 +120,12 @@ func TestBenchOffload(t *testing.T) {
 	}
 
 	t.Run("rate", func(*testing.T) {
-		rates := interleave(rounds, benchEach(paths, func(p *benchPath) float64 { return p.connectionRate(400 * time.Millisecond) })...)
+		rates := interleave(5*rounds, benchEach(paths, func(p *benchPath) float64 {
+			// The rate is the sustained one. So this, which is not timed, uses up the burst of copies
+			// that the rest has earned, and lasts until the daemon has had them.
+			p.connectionRate(100 * time.Millisecond)
+			return p.connectionRate(100 * time.Millisecond)
+		})...)
 		fmt.Printf("Connections a second, %d clients, by the number of prefixes\n", benchClients)
 		for i, p := range paths {
 			fmt.Printf("  %-18s %8.0f  %s of one rule\n", p.name, benchMedian(rates[i]), benchInterval(rates[i], rates[oneRule]))
@@ -128,9 +135,15 @@ func TestBenchOffload(t *testing.T) {
 	})
 
 	t.Run("latency", func(*testing.T) {
-		// A round's first handshakes are copied to the daemon, as all are at ordinary rates. Its
-		// last are past that rate, and few are.
-		const part, round = ruleset.CopyBurst / 2, 2 * ruleset.CopyBurst
+		// A round's first handshakes are audited, and the next are only copied. Its last are
+		// past both rates, and few are either.
+		const round = 2 * ruleset.CopyBurst
+		parts := []struct {
+			name     string
+			from, to int
+		}{
+			{"audited", 0, ruleset.AuditBurst / 2}, {"copied", 2 * ruleset.AuditBurst, ruleset.CopyBurst / 2}, {"neither", round - ruleset.CopyBurst/2, round},
+		}
 		times := interleave(rounds, benchEach(paths, func(p *benchPath) []float64 { return p.connectTimes(round) })...)
 		added := func(path, from, to int) float64 {
 			var each []float64
@@ -139,15 +152,18 @@ func TestBenchOffload(t *testing.T) {
 			}
 			return benchMedian(each)
 		}
-		fmt.Println("Added connect time in µs, one client, median: in a whole round, at its start, and at its end")
+		fmt.Println("Added connect time in µs, one client, median: in a whole round, and in each of the parts below")
 		for i, p := range paths {
-			fmt.Printf("  %-18s %6.1f %6.1f %6.1f\n", p.name, added(i, 0, round), added(i, 0, part), added(i, round-part, round))
+			fmt.Printf("  %-18s %6.1f", p.name, added(i, 0, round))
+			for _, part := range parts {
+				fmt.Printf(" %6.1f", added(i, part.from, part.to))
+			}
+			fmt.Println()
 		}
-		againstC := func(from, to int) float64 {
-			return max(added(few, from, to), added(many, from, to)) / added(c, 0, round)
+		for _, part := range parts {
+			most := max(added(few, part.from, part.to), added(many, part.from, part.to))
+			benchReport("added by offload against C, "+part.name, most/added(c, 0, round), "at most", 0.2)
 		}
-		benchReport("added by offload against C, with copies", againstC(0, part), "at most", 0.2)
-		benchReport("added by offload against C, without", againstC(round-part, round), "at most", 0.2)
 	})
 
 	t.Run("bulk", func(*testing.T) {
@@ -159,7 +175,7 @@ func TestBenchOffload(t *testing.T) {
 	for _, g := range []*gateway{fewGateway, manyGateway} {
 		o := g.status().Offload
 		fmt.Printf("  %d address ranges: %.4f of the segments were judged in the kernel, and %d SYNs not remembered\n", o.AddressRanges, o.Share, o.Untracked)
-		if o.Share < 0.99 || o.Mismatches != 0 {
+		if o.Share < 0.99 || o.Mismatches != 0 || o.Untracked != 0 {
 			t.Errorf("that was no measure of offload: %+v", o)
 		}
 	}

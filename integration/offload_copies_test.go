@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"aggfw/internal/daemon/bundles/bundletest"
+	"aggfw/internal/offload/ruleset"
 	"aggfw/internal/render/hosts"
 	"aggfw/internal/testbed/lab"
 )
@@ -105,4 +106,23 @@ func TestOffloadedHandshakesAreListedByHosts(t *testing.T) {
 		}
 	}
 	g.expectNothingQueued()
+}
+
+func TestOffloadCopiesWhatItDoesNotAudit(t *testing.T) {
+	t.Parallel()
+	const handshakes = 3 * ruleset.AuditBurst
+	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadOn})
+	client, server := n.script(lab.IPv4)
+	for range handshakes {
+		client.ISN++
+		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+		server.pass(synAck(hexMSS))
+	}
+	eventually(t, "every copy, and a burst of audits in each phase", func() bool {
+		o := g.status().Offload
+		return o.Copied == 2*handshakes && o.Audited >= 2*ruleset.AuditBurst
+	})
+	if g.expectNothingQueued(); g.status().Offload.Mismatches != 0 {
+		t.Errorf("the kernel has %+v", g.status().Offload)
+	}
 }

@@ -1,6 +1,7 @@
 package offload
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -102,7 +103,10 @@ func (k *Kernel) Run(ctx context.Context, to Reporter) {
 	go func() {
 		defer close(done)
 		for k.copies.reader != nil {
-			if err := k.copies.reader.Read(func(p *nflog.Packet) { k.receive(p, to) }); err != nil && !errors.Is(err, nflog.ErrLost) {
+			switch err := k.copies.reader.Read(func(p *nflog.Packet) { k.receive(p, to) }); {
+			case errors.Is(err, nflog.ErrLost):
+				clear(k.copies.expected) // or a repeat's second copy could meet an earlier segment's first
+			case err != nil:
 				return
 			}
 		}
@@ -141,7 +145,8 @@ func (k *Kernel) receive(p *nflog.Packet, to Reporter) {
 func (k *Kernel) judge(id segmentID, p *nflog.Packet, seg *segment.Segment, to Reporter) {
 	k.AwaitReload()
 	c := &k.copies
-	l := k.find(func(rules *ruleset.Ruleset, _ *program.Program) bool { return rules.Name == string(p.Prefix) })
+	name, audited := bytes.CutSuffix(p.Prefix, []byte(ruleset.Audited))
+	l := k.find(func(rules *ruleset.Ruleset, _ *program.Program) bool { return rules.Name == string(name) })
 	if l == nil { // it is from before the start
 		return
 	}
@@ -160,6 +165,7 @@ func (k *Kernel) judge(id segmentID, p *nflog.Packet, seg *segment.Segment, to R
 		clear(c.expected)
 	}
 	switch {
+	case !audited:
 	case r.Err != nil: // such as a timeout, which says nothing of the kernel
 	case r.Verdict != engine.Accept && !k.cfg.Engine.DryRun:
 		c.expected[id] = outcome{dropped: true}

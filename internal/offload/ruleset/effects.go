@@ -54,7 +54,7 @@ func (b *builder) addEffects() {
 	for _, key := range keys {
 		e := b.effects[key]
 		c, verdict := b.chain(e.name), "pass"
-		c.add("", urgent.hasAny(copiedFlag), jump(b.name("copy")))
+		c.add("", urgent.hasAny(copiedFlag), jump(b.name("copy_"+key.phase.String())))
 		c.countClamps(e.example)
 		if b.DryRun {
 			c.add("a dry run changes nothing", nft.GoTo(b.name(verdict)))
@@ -97,15 +97,17 @@ func (c *chain) countClamps(l *program.Leaf) {
 }
 
 // copyChain adds the chain that copies a segment to the daemon as it came. It leaves
-// copiedFlag in the urgent pointer if it did.
-func (b *builder) copyChain() {
-	// A handshake has two segments in each of two families. The rest is room for repeats.
-	const segments = 6
-	b.chain("copy").add("", urgent.set(0), rateLimit(segments*CopiesPerSecond, segments*CopyBurst), copyOut(b.Name), urgent.set(copiedFlag))
+// copiedFlag in the urgent pointer if a second copy is due. Each phase has its own, or
+// the SYNs would use up a limit just before their answers came.
+func (b *builder) copyChain(phase tcpopt.Phase) {
+	// Each of the two families has its own sample. The rest is room for repeats.
+	const samples = 3
+	c := b.chain("copy_" + phase.String())
+	c.add("", urgent.set(0), rateLimit(AuditsPerSecond, AuditBurst), copyOut(b.Name+Audited), urgent.set(copiedFlag), returns())
+	c.add("", rateLimit(samples*CopiesPerSecond, samples*CopyBurst), copyOut(b.Name))
 }
 
-// finish adds a chain that gives a verdict, after a second copy of a segment that
-// was copied as it came.
+// finish adds a chain that gives a verdict, after the second copy of a segment that is audited.
 func (b *builder) finish(name, prefix string, verdict expr.VerdictKind) {
 	c := b.chain(name)
 	c.add("", urgent.is(0), nft.Verdict(verdict, ""))

@@ -22,6 +22,7 @@ import (
 
 	"aggfw/internal/netfilter/nft"
 	"aggfw/internal/offload/program"
+	"aggfw/internal/wire/tcpopt"
 )
 
 // The copies that the daemon gets of what the kernel judges.
@@ -31,8 +32,12 @@ const (
 	// CopiesPerSecond and CopyBurst bound the SYNs that are copied, with their answers.
 	CopiesPerSecond = 1000
 	CopyBurst       = 1000
-	// A segment is copied as it came, with its ruleset's name for a prefix, and then as
-	// it ends, with one of these.
+	// AuditsPerSecond and AuditBurst bound those of each phase that are copied twice.
+	AuditsPerSecond = 100
+	AuditBurst      = 100
+	// A segment is copied as it came, with its ruleset's name for a prefix. If the name has
+	// Audited after it, the segment is also copied as it ends, with Passed or Dropped.
+	Audited = " audited"
 	Passed  = "passed"
 	Dropped = "dropped"
 )
@@ -113,7 +118,8 @@ func Build(p *program.Program, o Options) *Ruleset {
 		b.gate(&families[i])
 	}
 	b.addEffects()
-	b.copyChain()
+	b.copyChain(tcpopt.PhaseSYN)
+	b.copyChain(tcpopt.PhaseSYNACK)
 	b.finish("pass", Passed, expr.VerdictAccept)
 	b.finish("discard", Dropped, expr.VerdictDrop)
 	for i := range families {

@@ -44,7 +44,7 @@ func (t tracker) lookupSYN(c *chain) {
 	c.add("", urgent.clear())
 	c.add("", t.from(sender), urgent.fetch(t.handshakes), jump(t.trackingChain("known_syn", t.family)))
 	c.add("a simultaneous open, or the answer came first", urgent.is(noEntry), t.from(receiver), urgent.fetch(t.handshakes), urgent.set(noCase))
-	c.add("a sample for flows, watch, the logs and the audit", urgent.is(noEntry), rateLimit(CopiesPerSecond, CopyBurst), urgent.set(copiedFlag))
+	c.add("a sample for flows, watch and the logs", urgent.is(noEntry), rateLimit(CopiesPerSecond, CopyBurst), urgent.set(copiedFlag))
 }
 
 // knownSYN tells a repeated SYN from one that uses the ports again.
