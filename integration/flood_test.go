@@ -55,7 +55,7 @@ func TestFlood(t *testing.T) {
 	progress := make(chan struct{}, 1)
 	go func() {
 		defer close(progress)
-		sent <- flood(t.Context(), n.Client.Ifaces[0], target, count, progress)
+		sent <- flood(t.Context(), n.Client.Ifaces[0], target, count, count, progress)
 	}()
 	for range progress {
 		samples = append(samples, vitalsOf(t, g))
@@ -88,17 +88,17 @@ func TestFlood(t *testing.T) {
 	n.expectJudged()
 }
 
-// flood sends the SYNs, each for another connection, and tells of its progress.
-func flood(ctx context.Context, from *lab.Iface, to netip.AddrPort, count int, progress chan<- struct{}) error {
+// flood sends the SYNs from so many sockets in turn, each with a new ISN, and tells of its progress.
+func flood(ctx context.Context, from *lab.Iface, to netip.AddrPort, count, sockets int, progress chan<- struct{}) error {
 	const reports, addresses = 40, 1 << 17
 	ctx, cancel := context.WithTimeout(ctx, floodTime)
 	defer cancel()
 	spec := segment.Spec{Dst: to, Flags: segment.SYN, Window: 65535, Options: testenv.Hex(hexMSS, hexSACK, hexTimestamps, "01", hexScale)}
 	var packet []byte
 	for i := range count {
-		source := floodSources.Addr().As4()
-		source[1], source[2], source[3] = source[1]|byte(i>>16&1), byte(i>>8), byte(i)
-		spec.Src, spec.Seq = netip.AddrPortFrom(netip.AddrFrom4(source), uint16(1024+i/addresses)), uint32(i)
+		source, socket := floodSources.Addr().As4(), i%sockets
+		source[1], source[2], source[3] = source[1]|byte(socket>>16&1), byte(socket>>8), byte(socket)
+		spec.Src, spec.Seq = netip.AddrPortFrom(netip.AddrFrom4(source), uint16(1024+socket/addresses)), uint32(i)
 		packet = spec.Append(packet[:0])
 		if err := cmp.Or(ctx.Err(), from.Send(packet)); err != nil {
 			return fmt.Errorf("after %d SYNs: %w", i, err)

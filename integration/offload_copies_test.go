@@ -114,7 +114,8 @@ func TestOffloadCopiesWhatItDoesNotAudit(t *testing.T) {
 	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadOn})
 	client, server := n.script(lab.IPv4)
 	for range handshakes {
-		client.ISN++
+		client.Addr = netip.AddrPortFrom(client.Addr.Addr(), n.freshPort())
+		check(t, n.Client.Mute(client.Addr.Port()))
 		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
 		server.pass(synAck(hexMSS))
 	}

@@ -51,6 +51,45 @@ func TestOffloadQueuesASYNThatItMustRememberAndCannot(t *testing.T) {
 	}
 }
 
+func TestOffloadQueuesAnAnswerThatItMustRememberAndCannot(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: `drop contains "alone" if "no_syn_seen" in input.anomalies`, Config: offloadTinyHistory})
+	var server *actor
+	for range 2 {
+		var client *actor
+		client, server = n.script(lab.IPv4)
+		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+	}
+	g.expectNothingQueued()
+	// If the SYN were forgotten to make room, the repeat would be dropped.
+	server.pass(synAck(hexMSS, hexSACK))
+	server.pass(synAck(hexMSS, hexSACK))
+	if g.queued() != 2 {
+		t.Errorf("%d segments were queued, want both answers", g.queued())
+	}
+}
+
+func TestOffloadKeepsPortsThatAreUsedAgainAfterAFullHistory(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadTinyHistory})
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		var client, server *actor
+		for range 3 {
+			client, server = n.in(t).script(f)
+			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+		}
+		// Room comes between the last SYN and its answer, as it does all the time in a flood.
+		runOn(t, n.Gateway, "nft", "flush", "map", "inet", "aggfw", map[lab.Family]string{lab.IPv4: "handshakes4", lab.IPv6: "handshakes6"}[f])
+		server.pass(synAck(hexMSS, hexSACK))
+		client.ISN += 100000
+		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+		server.pass(synAck(hexMSS, hexSACK))
+	})
+	if g.expectNothingQueued(); g.status().Offload.Untracked != 2 {
+		t.Errorf("the kernel has %+v, want an untracked SYN in each family", g.status().Offload)
+	}
+}
+
 func TestOffloadQueuesAThirdDifferentAnswer(t *testing.T) {
 	t.Parallel()
 	n, g := guarded(t, setup{Config: offloadOn})

@@ -49,7 +49,7 @@ func (c *chain) takeSYN(k caseKey, after []uint32) {
 	record("", 0)
 	record("a sample", copiedFlag)
 	if !b.program.NeedsHistory {
-		c.add("the history is full", urgent.hasNone(caseBits), c.count(Counter{Kind: Untracked, Leaf: k.Leaf}), edit)
+		c.add("the history is full", urgent.hasNone(caseBits), exprs{nft.Port(receiver)}, update(untrackedPorts), c.count(Counter{Kind: Untracked, Leaf: k.Leaf}), edit)
 	}
 	if after != nil {
 		c.queueUnless(after)
@@ -67,10 +67,14 @@ func (c *chain) takeSYNACK(k caseKey, after []uint32) {
 		allowed = append(allowed, own)
 	}
 	c.queueUnless(allowed)
-	c.add("", b.key(f, sender), handshakes.add(newEntry(own, false)), urgent.hasAny(synFlag), count(Answering), edit)
-	// With the SYN alone, the daemon would think that nothing has been agreed.
-	c.add("the history is full", urgent.hasAny(synFlag), b.key(f, receiver), handshakes.delete(), count(Answering), edit)
-	c.add("no SYN was seen", urgent.is(noEntry), count(Lone))
+	record := func() exprs { return append(b.key(f, sender), handshakes.add(newEntry(own, false))...) }
+	c.add("", urgent.hasAny(synFlag), record(), count(Answering), edit)
+	if !b.program.NeedsHistory {
+		// With the SYN alone, the daemon would think that nothing has been agreed.
+		c.add("the history is full", urgent.hasAny(synFlag), exprs{nft.Port(sender)}, update(untrackedPorts), b.key(f, receiver), handshakes.delete(), count(Answering), edit)
+	}
+	c.add("", urgent.hasAny(synFlag), toQueue())
+	c.add("no SYN was seen", urgent.is(noEntry), count(Lone), exprs{nft.Port(sender)}, notIn(untrackedPorts), record())
 	if k.Repeats {
 		c.add("a repeat", urgent.is(own), count(Plain), jump(b.trackingChain("repeat_synack", f)))
 	}

@@ -97,6 +97,11 @@ func hash(to, length, seed uint32) expr.Any {
 // "KEY @SET"
 func in(set string) exprs { return exprs{&expr.Lookup{SourceRegister: nft.Reg, SetName: set}} }
 
+// "KEY != @SET"
+func notIn(set string) exprs {
+	return exprs{&expr.Lookup{SourceRegister: nft.Reg, SetName: set, Invert: true}}
+}
+
 const opUpdate = unix.NFT_DYNSET_OP_UPDATE
 
 // "update @SET { KEY }", which adds the key or renews its timeout

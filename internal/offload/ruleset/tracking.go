@@ -93,7 +93,7 @@ func (t tracker) knownSYNACK(c *chain) {
 
 // repeatSYNACK records a repeated SYN-ACK.
 func (t tracker) repeatSYNACK(c *chain) {
-	c.add("", t.from(sender), t.repeats.delete(), t.repeats.add(exprs{seqAndAck.loadValue()}), t.numberedSegment(), update(repeatedAnswers+t.suffix))
+	c.add("", t.from(sender), t.handshakes.renew(), t.repeats.delete(), t.repeats.add(exprs{seqAndAck.loadValue()}), t.numberedSegment(), update(repeatedAnswers+t.suffix))
 	c.add("a SYN came between", t.from(receiver), urgent.fetch(t.order), t.order.delete(), t.order.addNumber(AmongAnswers))
 }
 
