@@ -90,6 +90,77 @@ func TestOffloadKeepsPortsThatAreUsedAgainAfterAFullHistory(t *testing.T) {
 	}
 }
 
+func TestOffloadStopsRecordingPortsThatAreUsedTooOften(t *testing.T) {
+	t.Parallel()
+	const handshakes = 100
+	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadOn})
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		client, server := n.in(t).script(f)
+		before := g.status().Offload.Untracked
+		eventually(t, "a SYN that is not recorded", func() bool {
+			for range handshakes {
+				client.ISN++
+				client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+				server.pass(synAck(hexMSS))
+			}
+			return g.status().Offload.Untracked > before
+		})
+		// The entry that stands for them stays, so none is deleted and added again.
+		before = g.status().Offload.Untracked
+		for range handshakes {
+			client.ISN++
+			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+			server.pass(synAck(hexMSS))
+		}
+		other, _ := n.in(t).scriptTo(f, server.Addr.Port())
+		other.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+		if untracked := g.status().Offload.Untracked - before; untracked != handshakes {
+			t.Errorf("%d more SYNs went unrecorded, want %d, and not the other client's", untracked, handshakes)
+		}
+	})
+	if g.expectNothingQueued(); g.status().Offload.Mismatches != 0 {
+		t.Errorf("the kernel has %+v", g.status().Offload)
+	}
+}
+
+func TestOffloadQueuesPortsThatAreUsedTooOftenIfItMustRemember(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: `drop contains "alone" if "no_syn_seen" in input.anomalies`, Config: offloadOn})
+	client, server := n.script(lab.IPv4)
+	eventually(t, "the daemon to take over", func() bool {
+		for range 100 {
+			client.ISN++
+			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+			server.pass(synAck(hexMSS))
+		}
+		return g.queued() > 0
+	})
+	if o := g.status().Offload; o.Segments == 0 || o.Untracked != 0 {
+		t.Errorf("the kernel has %+v", o)
+	}
+}
+
+func TestOffloadRemembersAConnectionThatRepeatsItselfFast(t *testing.T) {
+	t.Parallel()
+	n, g := guarded(t, setup{Option: offloadNoStamps, Config: offloadOn})
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		client, server := n.in(t).script(f)
+		before := g.queued()
+		for range 200 {
+			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+			server.pass(synAck(hexMSS, hexSACK))
+		}
+		if g.queued() != before {
+			t.Error("a repeat was queued")
+		}
+		// Only one who knows the SYN can tell that the server was never offered these.
+		server.pass(synAck(hexMSS, hexSACK, hexTimestamps))
+	})
+	if s := g.status(); s.Offload.Untracked != 0 || s.Anomalies["no_syn_seen"] != 0 || s.Anomalies["unoffered"] != 2 {
+		t.Errorf("the anomalies are %v, with %+v", s.Anomalies, s.Offload)
+	}
+}
+
 func TestOffloadQueuesAThirdDifferentAnswer(t *testing.T) {
 	t.Parallel()
 	n, g := guarded(t, setup{Config: offloadOn})

@@ -5,6 +5,7 @@ package nft
 
 import (
 	"encoding/binary"
+	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -104,6 +105,22 @@ func cameByEthernet() []expr.Any {
 
 // DynsetDelete is NFT_DYNSET_OP_DELETE.
 const DynsetDelete = 2
+
+// The kernel frees a set's deleted elements once a second. Until then those with the same key
+// share a chain of its hash table, and from 16 on it rebuilds the table again and again. So
+// without a limit, 3,000 packets a second that each replace one element would keep a core busy.
+const (
+	rewritesPerSecond, rewriteBurst = 4, 8
+	// RewriteTimeout is that of a set for RewrittenTooOften. By then a key has its whole burst again.
+	RewriteTimeout = rewriteBurst * time.Second / rewritesPerSecond
+)
+
+// RewrittenTooOften is "update @SET { KEY limit rate over 4/second burst 8 packets }". Rules that
+// delete an element and add it again count that with it, and stop when it matches.
+func RewrittenTooOften(set string) expr.Any {
+	limit := &expr.Limit{Type: expr.LimitTypePkts, Over: true, Rate: rewritesPerSecond, Unit: expr.LimitTimeSecond, Burst: rewriteBurst}
+	return &expr.Dynset{SrcRegKey: Reg, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{limit}}
+}
 
 // NoteLinkDestination is "delete @MAP { ip daddr : ether daddr }" and then the same with
 // "add", since "update" would leave an older value in place. The key is no longer

@@ -45,6 +45,8 @@ const (
 	// SYN-ACK from there is not recorded alone, since the next SYN between the same ports would
 	// then be queued, and with it all that follow. A flood would seep into the queue.
 	untrackedPorts = "untracked_ports"
+	// rewrites limits how often a connection's entries are replaced. See nft.RewrittenTooOften.
+	rewrites = "rewrites"
 )
 
 // The values of RepeatOrder.
@@ -67,6 +69,9 @@ const (
 	// case may take on.
 	noEntry = 0
 	noCase  = caseBits
+	// untracked is the whole entry of a client whose ports begin new connections too often to be
+	// remembered. It lasts while they are in use.
+	untracked = synFlag
 )
 
 // entryBytes are the bytes of the header from which an entry is made. nft can spell only a value
@@ -117,7 +122,7 @@ func ParseEntry(value []byte) (e Entry, ok bool) {
 	}
 	start, word := uint32(binary.BigEndian.Uint16(value)), func(at int) uint32 { return binary.BigEndian.Uint32(value[at:]) }
 	if start&synFlag != 0 {
-		return Entry{tcpopt.PhaseSYN, start & numberBits, Numbers{word(entrySeq), word(entryTimestamp)}}, true
+		return Entry{tcpopt.PhaseSYN, start & numberBits, Numbers{word(entrySeq), word(entryTimestamp)}}, start != untracked
 	}
 	return Entry{tcpopt.PhaseSYNACK, start & numberBits, Numbers{word(entrySeq), word(entryAck)}}, true
 }
@@ -182,6 +187,7 @@ func History(size int, timeout time.Duration) []*nft.Set {
 		add(Repeats, 2*size, "its latest, if it sent more")
 		add(RepeatOrder, size, "which end sent the last")
 		sets = append(sets,
+			&nft.Set{Name: rewrites + f.suffix, Key: direction, Timeout: nft.RewriteTimeout, Size: 2 * size, Comment: "how often a client's entries are replaced" + keyed},
 			&nft.Set{Name: repeatedAnswers + f.suffix, Key: nft.Concat(append(addresses, typeOf(portsAndNumbers))...), Timeout: timeout, Size: size},
 			&nft.Set{Name: queued + f.suffix, Key: nft.Concat(f.address, port, f.address, port), Timeout: longer, Size: 2 * size, Comment: "connections that the daemon has taken over"},
 			&nft.Set{Name: rerouted + f.suffix, Key: nft.Concat(f.address, port, port), Timeout: longer, Size: size, Comment: "the same, where an IP option may hide the destination"},

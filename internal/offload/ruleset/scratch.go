@@ -71,6 +71,16 @@ func (f field) clear() exprs {
 // "FIELD == N"
 func (f field) is(n uint32) exprs { return exprs{f.load(), nft.Compare(expr.CmpOpEq, f.encode(n)...)} }
 
+// "FIELD > N"
+func (f field) isAbove(n uint32) exprs {
+	return exprs{f.load(), nft.Compare(expr.CmpOpGt, f.encode(n)...)}
+}
+
+// "FIELD <= N"
+func (f field) isAtMost(n uint32) exprs {
+	return exprs{f.load(), nft.Compare(expr.CmpOpLte, f.encode(n)...)}
+}
+
 // "WORD & MASK", for the word that ends with a field
 func (f field) masked(mask uint32) exprs {
 	return nft.MaskedWord(expr.PayloadBaseTransportHeader, f.offset+f.length-4, mask)

@@ -38,6 +38,11 @@ func (b *builder) addTracking(f *family) {
 
 func (t tracker) from(e nft.End) exprs { return t.key(t.family, e) }
 
+// tooOften starts a rule for a connection whose entries must be left alone for now.
+func (t tracker) tooOften(client nft.End) exprs {
+	return append(t.from(client), nft.RewrittenTooOften(rewrites+t.suffix))
+}
+
 // lookupSYN sets the urgent pointer to the start of the entry of the connection's first SYN. If this
 // is the first, it leaves noEntry, with copiedFlag for a sample.
 func (t tracker) lookupSYN(c *chain) {
@@ -49,7 +54,7 @@ func (t tracker) lookupSYN(c *chain) {
 
 // knownSYN tells a repeated SYN from one that uses the ports again.
 func (t tracker) knownSYN(c *chain) {
-	c.add("this end has been the server", urgent.hasNone(synFlag), returns())
+	c.add("this end has been the server, or is not remembered", urgent.isAtMost(untracked), returns())
 
 	// The entry's number and sequence number go into lastSix, while the urgent pointer keeps seqLow.
 	// The lowest byte is the likeliest to differ.
@@ -64,10 +69,12 @@ func (t tracker) knownSYN(c *chain) {
 	c.add("a new sequence number begins a new connection", restore, urgent.set(noEntry),
 		t.from(sender), t.handshakes.delete(), t.repeats.delete(), t.order.delete(),
 		t.historyKey(receiver, t.Seed), t.handshakes.delete(), t.repeats.delete())
+	c.add("too many do", t.tooOften(sender), t.handshakes.addNumber(untracked), urgent.set(untracked))
 }
 
 // repeatSYN records a repeated SYN.
 func (t tracker) repeatSYN(c *chain) {
+	c.add("too many repeats", t.tooOften(sender), returns())
 	c.add("", timestampToAck())
 	c.add("", t.from(sender), t.handshakes.renew(), t.repeats.delete(), t.repeats.add(exprs{seqAndAck.loadValue()}))
 	c.add("it has been answered", t.from(receiver), ack.fetch(t.handshakes), t.handshakes.renew(),
@@ -79,8 +86,8 @@ func (t tracker) repeatSYN(c *chain) {
 // SYN-ACK, or else of its first SYN, or else to noEntry.
 func (t tracker) lookupSYNACK(c *chain) {
 	c.add("", t.from(sender), urgent.fetch(t.handshakes), nft.GoTo(t.trackingChain("known_synack", t.family)))
-	c.add("", t.from(receiver), urgent.fetch(t.handshakes), t.handshakes.renew(), urgent.hasAny(synFlag), returns())
-	c.add("the other end has been the server", t.from(receiver), urgent.fetch(t.handshakes), urgent.set(noCase), returns())
+	c.add("", t.from(receiver), urgent.fetch(t.handshakes), t.handshakes.renew(), urgent.isAbove(untracked), returns())
+	c.add("the other end has been the server", t.from(receiver), urgent.fetch(t.handshakes), urgent.hasNone(synFlag), urgent.set(noCase), returns())
 	c.add("no SYN was seen", urgent.clear())
 }
 
@@ -93,6 +100,7 @@ func (t tracker) knownSYNACK(c *chain) {
 
 // repeatSYNACK records a repeated SYN-ACK.
 func (t tracker) repeatSYNACK(c *chain) {
+	c.add("too many repeats", nft.IsFamily(t.proto), t.numberedSegment(), in(repeatedAnswers+t.suffix), t.tooOften(receiver), returns())
 	c.add("", t.from(sender), t.handshakes.renew(), t.repeats.delete(), t.repeats.add(exprs{seqAndAck.loadValue()}), t.numberedSegment(), update(repeatedAnswers+t.suffix))
 	c.add("a SYN came between", t.from(receiver), urgent.fetch(t.order), t.order.delete(), t.order.addNumber(AmongAnswers))
 }
