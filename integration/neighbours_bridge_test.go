@@ -76,6 +76,26 @@ strip contains "to wan" if { input.option.name == "user_timeout"; input.server.b
 	})
 }
 
+func TestNeighbourBridgePortIsKnownForABusyServer(t *testing.T) {
+	t.Parallel()
+	const burst = 500
+	n := newNetwork(t, lab.ChainConfig{})
+	n.bridgeLinks()
+	g := startGateway(t, n.Gateway, setup{Segment: `drop contains "unknown" if { input.phase == "syn"; input.destination.bridge_port != "wan" }`})
+	bothFamilies(t, func(t *testing.T, f lab.Family) {
+		client, server := n.in(t).script(f)
+		server.pass(synAck()) // which shows the bridge where the server is
+		before, first := g.status().Segments["syn"].Total(), client.Addr.Port()
+		for i := range 2 * burst { // one connection that repeats itself, and then many
+			client.Addr = netip.AddrPortFrom(client.Addr.Addr(), first+uint16(max(i-burst, 0)))
+			client.pass(syn(hexMSS))
+		}
+		if s := g.status(); s.Segments["syn"].Total() != before+2*burst || s.Stopped.Total() != 0 {
+			t.Errorf("the gateway judged %v and stopped %v", s.Segments["syn"], s.Stopped)
+		}
+	})
+}
+
 func TestNeighbourBridgeLeavesRoutedAndLocalTrafficToTheirHooks(t *testing.T) {
 	t.Parallel()
 	n := newNetwork(t, lab.ChainConfig{})

@@ -25,7 +25,7 @@ import (
 // vmTests are the core of this package: the daemon, and real kernels at both ends.
 // AGGFW_VM_RUN names others.
 const vmTests = "^Test(Daemon|Kernels|Linux|Strip|Reject|Watch|SignedBGP|BulkUpload|AClamp|LargeOffloaded|ASimultaneousOpen|TheWireCannotTell|" +
-	"Offload(Takes|Holds|Keeps|Is|InA|Judges|Lists|Tells|QueuesA|Past)|" + // an emulated guest cannot compile all shipped policies in time
+	"Offload(Takes|Holds|Keeps|Is|InA|Judges|Lists|Tells|QueuesA|Past|Stops|Remembers)|" + // an emulated guest cannot compile all shipped policies in time
 	"Neighbour(WireGuard|VRF|Flowtable|Flush|Bridge|Routes|Rerouting|Router|Split))"
 
 // vmRequired always run, and must pass: other kernels skip them, or take another path.

@@ -32,7 +32,7 @@ func (t *table) installFirst(first uint16) (err error) {
 		err = t.moveTo(first)
 	}
 	if errors.Is(err, unix.ENOENT) {
-		return fmt.Errorf("%w: the kernel needs the modules nft_ct, nft_hash and nft_reject_inet, and for a bridge nft_fib_inet", err)
+		return fmt.Errorf("%w: the kernel needs the modules nft_ct, nft_hash and nft_reject_inet, and for a bridge nft_fib_inet and nft_limit", err)
 	}
 	return err
 }
@@ -134,8 +134,7 @@ func (t *table) replace(makeRoom func(tx *nft.Transaction, old *nftables.Table, 
 		err = errors.Join(err, tx.AddSet(rules.watched[i], nil), tx.AddElements(rules.watched[i], elements))
 	}
 	if rules.ownMACs != nil {
-		err = errors.Join(err, tx.AddSet(rules.ownMACs, nil), tx.AddElements(rules.ownMACs, t.ownMACElements()),
-			tx.AddSet(rules.destinationMACs[0], nil), tx.AddSet(rules.destinationMACs[1], nil))
+		err = errors.Join(err, tx.AddSet(rules.ownMACs, nil), tx.AddElements(rules.ownMACs, t.ownMACElements()), addLinkDestinationSets(tx))
 	}
 	if t.extension != nil {
 		err = errors.Join(err, tx.Append(t.extension.Install()...))

@@ -45,18 +45,19 @@ func (f *portFinder) receiversPort(q *queued) uint32 {
 }
 
 // linkDestination returns the frame's destination MAC address, which the rules have stored
-// in ruleset.destinationMACs.
+// in a map of linkDestinations.
 func (f *portFinder) linkDestination(s *segment.Segment) (address [6]byte, ok bool) {
 	const getElement, newElement = unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_GETSETELEM, unix.NFNL_SUBSYS_NFTABLES<<8 | unix.NFT_MSG_NEWSETELEM
 	var scratch [2][64]byte
-	value := appendAddr(scratch[0][:0], s.NextDst().Addr())
+	stored := &linkDestinations[connection{s.Src}.family()]
+	value := stored.appendKey(scratch[0][:0], s)
 	for i, kind := range [...]uint16{unix.NFTA_DATA_VALUE, unix.NFTA_SET_ELEM_KEY | unix.NLA_F_NESTED, unix.NFTA_LIST_ELEM | unix.NLA_F_NESTED} {
 		value = appendAttribute(scratch[1-i%2][:0], kind, value)
 	}
 	b := append(appendHeader(f.buffer[:0], getElement, 0), unix.NFPROTO_INET, unix.NFNETLINK_V0, 0, 0)
 	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_ELEMENTS|unix.NLA_F_NESTED, value)
 	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_TABLE, []byte(tableName+"\x00"))
-	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_SET, []byte(destinationMACSetNames[connection{s.Src}.family()]+"\x00"))
+	b = appendAttribute(b, unix.NFTA_SET_ELEM_LIST_SET, []byte(stored.name+"\x00"))
 	m := f.maps.exchange(finish(b, 0), f.buffer[:])
 	if m == nil || messageKind(m) != newElement {
 		return address, false

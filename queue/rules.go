@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
@@ -22,9 +21,6 @@ const (
 	kindNOP, kindTimestamps, timestampsLen = 1, 8, 10
 
 	loopbackIndex = 1 // in every network namespace
-
-	// The bounds on ruleset.destinationMACs. An entry must outlast its packet's wait.
-	maxDestinationMACs, destinationMACTimeout = 1 << 18, 2 * time.Second
 )
 
 var families = [...]byte{unix.NFPROTO_IPV4, unix.NFPROTO_IPV6}
@@ -75,9 +71,6 @@ type ruleset struct {
 	watched [len(families)]*nftables.Set
 	// ownMACs has the host's MAC addresses, if it has a bridge.
 	ownMACs *nftables.Set
-	// destinationMACs has a map for each of families, from a bridged segment's destination
-	// IP address to its destination MAC address, which NFQUEUE does not report.
-	destinationMACs [len(families)]*nftables.Set
 }
 
 func watchedSets(table *nftables.Table) (sets [len(families)]*nftables.Set) {
@@ -96,8 +89,6 @@ func watchedSets(table *nftables.Table) (sets [len(families)]*nftables.Set) {
 func ownMACSet(table *nftables.Table) *nftables.Set {
 	return &nftables.Set{Table: table, ID: 4, Name: "own_link_addresses", KeyType: nftables.TypeEtherAddr}
 }
-
-var destinationMACSetNames = [len(families)]string{"bridged_to4", "bridged_to6"}
 
 func newRuleset(cfg Config, table *nftables.Table, p ruleParams) *ruleset {
 	r := &ruleset{cfg: cfg, ruleParams: p, table: table, watched: watchedSets(table)}
@@ -210,16 +201,7 @@ func (r *ruleset) addPrerouting() {
 	bridged.add(nft.ForThisHost(), nft.Accept())
 	r.addSelectionRules(bridged, "judge_bridged")
 
-	judge := r.chain("judge_bridged")
-	for i, family := range families {
-		r.destinationMACs[i] = &nftables.Set{
-			Table: r.table, ID: uint32(5 + i), Name: destinationMACSetNames[i], IsMap: true,
-			KeyType: [...]nftables.SetDatatype{nftables.TypeIPAddr, nftables.TypeIP6Addr}[i], DataType: nftables.TypeEtherAddr,
-			Dynamic: true, HasTimeout: true, Timeout: destinationMACTimeout, Size: maxDestinationMACs,
-		}
-		judge.add(nft.NoteLinkDestination(family, r.destinationMACs[i]))
-	}
-	judge.add(nft.GoTo("judge"))
+	r.addJudgeBridged()
 }
 
 func (r *ruleset) forAnotherHost() []expr.Any {

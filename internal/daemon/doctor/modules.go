@@ -43,7 +43,7 @@ func requirementsOf(g Gateway, hasBridge bool) []requirement {
 		requirements = append(requirements, one("reassembling fragments", "nft_ct", "NFT_CT"))
 	}
 	if hasBridge && g.inspects("forward") {
-		requirements = append(requirements, one("bridged traffic", "nft_fib_inet", "NFT_FIB_INET"))
+		requirements = append(requirements, one("bridged traffic", "nft_fib_inet", "NFT_FIB_INET"), one("bridged traffic", "nft_limit", "NFT_LIMIT"))
 	}
 	return requirements
 }

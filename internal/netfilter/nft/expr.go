@@ -95,11 +95,11 @@ func FragmentStartsIn(family byte, first, last uint16) []expr.Any {
 
 // LinkDestination is "ether daddr". It loads the address into Reg.
 func LinkDestination() []expr.Any {
-	return append(cameByEthernet(), Payload(expr.PayloadBaseLLHeader, 0, 6))
+	return append(CameByEthernet(), Payload(expr.PayloadBaseLLHeader, 0, 6))
 }
 
-// cameByEthernet is "meta iiftype ether", without which nft cannot name a link address.
-func cameByEthernet() []expr.Any {
+// CameByEthernet is "meta iiftype ether", without which nft cannot name a link address.
+func CameByEthernet() []expr.Any {
 	return []expr.Any{Meta(expr.MetaKeyIIFTYPE), Compare(expr.CmpOpEq, binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)...)}
 }
 
@@ -120,20 +120,6 @@ const (
 func RewrittenTooOften(set string) expr.Any {
 	limit := &expr.Limit{Type: expr.LimitTypePkts, Over: true, Rate: rewritesPerSecond, Unit: expr.LimitTimeSecond, Burst: rewriteBurst}
 	return &expr.Dynset{SrcRegKey: Reg, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: []expr.Any{limit}}
-}
-
-// NoteLinkDestination is "delete @MAP { ip daddr : ether daddr }" and then the same with
-// "add", since "update" would leave an older value in place. The key is no longer
-// because nft 1.0.6 crashes on a saved rule with one of more than 16 bytes.
-func NoteLinkDestination(family byte, m *nftables.Set) []expr.Any {
-	destination := Address(family, Receiver)
-	const valueReg = unix.NFT_REG_2
-	exprs := append(IsFamily(family), cameByEthernet()...)
-	for _, operation := range []uint32{DynsetDelete, unix.NFT_DYNSET_OP_ADD} {
-		exprs = append(exprs, destination, &expr.Payload{DestRegister: valueReg, Base: expr.PayloadBaseLLHeader, Len: 6},
-			&expr.Dynset{SrcRegKey: Reg, SrcRegData: valueReg, SetName: m.Name, SetID: m.ID, Operation: operation})
-	}
-	return exprs
 }
 
 // ForThisHost is "fib daddr type local".

@@ -23,6 +23,7 @@ var (
 
 // The types that are those of header fields, with the numbers of nft's proto.h.
 var (
+	TypeOfLinkDestination = typeOfField(Type{Magic: 9, Len: 6}, 17, 1)
 	TypeOfIPSource        = typeOfField(TypeIPv4, 12, 11)
 	TypeOfIPDestination   = typeOfField(TypeIPv4, 12, 12)
 	TypeOfIP6Source       = typeOfField(TypeIPv6, 13, 8)
