@@ -202,7 +202,7 @@ type Status struct {
 	// Warning says what keeps a part of the policy out, if anything but its own rules does.
 	Warning string
 	// Segments counts those that the kernel judged, and Untracked the SYNs among them
-	// that it had no room to remember.
+	// that it did not remember.
 	Segments  map[Class]uint64
 	Untracked uint64
 	// Edited counts those that it changed, and MSS that option by what became of it, which

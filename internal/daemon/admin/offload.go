@@ -8,7 +8,7 @@ type Offload struct {
 	Share    float64 `json:"share"`
 	// Changed counts those of them that it edited or dropped.
 	Changed uint64 `json:"changed"`
-	// Untracked counts the SYNs that it had no room to remember.
+	// Untracked counts the SYNs that it did not remember, as in a flood.
 	Untracked uint64 `json:"untracked"`
 	// Copied counts the segments that reached flows, watch and the logs. Audited counts
 	// those that were compared with the engine's judgement, and Mismatches those that

@@ -105,7 +105,7 @@ func (m metrics) offload(o *admin.Offload) {
 	}
 	m.counter("offload_segments", "Segments that the kernel judged. They are in aggfw_segments_total too.", o.Segments)
 	m.gauge("offload_share", "The part of all segments since the start that the kernel judged.", o.Share)
-	m.counter("offload_untracked", "SYNs that the kernel judged, and had no room to remember.", o.Untracked)
+	m.counter("offload_untracked", "SYNs that the kernel judged, but did not remember.", o.Untracked)
 	m.counter("offload_copies", "Offloaded segments that reached flows, watch and the logs.", o.Copied)
 	m.counter("offload_audited", "Offloaded segments whose outcome was compared with the engine's judgement.", o.Audited)
 	m.counter("offload_mismatches", "Audited segments that the kernel treated otherwise than the engine would.", o.Mismatches)

@@ -39,7 +39,7 @@ type Program struct {
 	// Bridges says which segments on a bridge must be kept from the diagrams.
 	Bridges Bridges
 	// NeedsHistory says that some SYN-ACK has a different outcome if its SYN is not known,
-	// so a SYN that the kernel has no room to remember must be queued.
+	// so a SYN that the kernel cannot remember must be queued.
 	NeedsHistory bool
 	// Exceeded names the bound that kept a part of the policy out, if one did.
 	Exceeded string

@@ -49,7 +49,7 @@ func (c *chain) takeSYN(k caseKey, after []uint32) {
 	record("", 0)
 	record("a sample", copiedFlag)
 	if !b.program.NeedsHistory {
-		c.add("the history is full", urgent.hasNone(numberBits), exprs{nft.Port(receiver)}, update(untrackedPorts), c.count(Counter{Kind: Untracked, Leaf: k.Leaf}), edit)
+		c.add("the history is full, or the ports too busy", urgent.hasNone(numberBits), exprs{nft.Port(receiver)}, update(untrackedPorts), c.count(Counter{Kind: Untracked, Leaf: k.Leaf}), edit)
 	}
 	if after != nil {
 		c.queueUnless(after)

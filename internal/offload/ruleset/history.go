@@ -41,7 +41,7 @@ const (
 	// queuedPorts has the ports of both kinds, in both families and both orders. One lookup
 	// there spares most segments three.
 	queuedPorts = "queued_ports"
-	// untrackedPorts has the server's port of each handshake that there was no room for. A
+	// untrackedPorts has the server's port of each handshake that was not recorded. A
 	// SYN-ACK from there is not recorded alone, since the next SYN between the same ports would
 	// then be queued, and with it all that follow. A flood would seep into the queue.
 	untrackedPorts = "untracked_ports"
@@ -169,7 +169,7 @@ func History(size int, timeout time.Duration) []*nft.Set {
 	port, longer := nft.Type{Magic: nft.TypeOfSourcePort.Magic, Len: 2}, timeout+time.Second
 	sets = append(sets,
 		&nft.Set{Name: queuedPorts, Key: nft.Concat(port, port), Timeout: longer, Size: 4 * len(families) * size, Comment: "those of the connections that the daemon has taken over"},
-		&nft.Set{Name: untrackedPorts, Key: port, Timeout: timeout, Size: 1 << 16, Comment: "servers' ports for which the history has been full"},
+		&nft.Set{Name: untrackedPorts, Key: port, Timeout: timeout, Size: 1 << 16, Comment: "servers' ports with handshakes that were not recorded"},
 	)
 	for _, f := range families {
 		source, destination, keyed := nft.TypeOfIPSource, nft.TypeOfIPDestination, ""

@@ -92,7 +92,7 @@ const (
 	Answering             // the first SYN-ACK after a SYN
 	Lone                  // a SYN-ACK whose SYN was not seen
 	Clamped               // one whose MSS was lowered, of this leaf or of another with its effect
-	Untracked             // a SYN that the history had no room for
+	Untracked             // a SYN that is not in the history
 )
 
 type builder struct {
