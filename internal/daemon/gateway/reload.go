@@ -83,7 +83,7 @@ func (r *reloader) update(trigger string, latest *policy.Policy, problem error) 
 func (r *reloader) putInForce(p *policy.Policy, changed bool, trigger string) error {
 	switch {
 	case r.kernel != nil && (changed || trigger != triggerChange && r.kernel.Warning() != ""):
-		askForTime(r.log, offload.MaxLoadTime)
+		askForTimeToReload(r.log, offload.MaxLoadTime)
 		return r.kernel.SetPolicy(p)
 	case changed:
 		r.pool.SetPolicy(p)

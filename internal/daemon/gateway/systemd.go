@@ -22,6 +22,13 @@ func askForTime(log *slog.Logger, more time.Duration) {
 	notify(log, fmt.Sprint("EXTEND_TIMEOUT_USEC=", more.Microseconds()))
 }
 
+// askForTimeToReload leaves the watchdog running. systemd puts that off too, until the next ping,
+// which a gateway that hangs in the reload never sends. During a start a ping would set it going.
+func askForTimeToReload(log *slog.Logger, more time.Duration) {
+	askForTime(log, more)
+	notify(log, daemon.SdNotifyWatchdog)
+}
+
 // reloadingState has the time stamp that Type=notify-reload needs.
 func reloadingState() string {
 	var now unix.Timespec
