@@ -124,6 +124,14 @@ func TestPrometheusAnswersEveryQueryAndRaisesEveryAlert(t *testing.T) {
 	}
 
 	gateways[0].misleadKernel(n)
+	busy, _ := n.script(lab.IPv4)
+	eventually(t, "ports that are used too often to be remembered", func() bool {
+		for range 100 {
+			busy.ISN++
+			busy.send(syn(hexMSS))
+		}
+		return gateways[0].status().Offload.Untracked > 0
+	})
 	for port, options := range map[uint16]string{23: "", 26: "", 80: "030307 04030001"} {
 		client, _ := n.scriptTo(lab.IPv4, port)
 		client.send(syn(options))
@@ -163,6 +171,7 @@ func TestPrometheusAnswersEveryQueryAndRaisesEveryAlert(t *testing.T) {
 	raised("AggfwTableRestored", open)
 	raised("AggfwOffloadMismatch", open)
 	raised("AggfwOffloadIncomplete", open)
+	raised("AggfwOffloadUntracked", open)
 	raised("AggfwPoliciesDiffer", "")
 	gateways[1].kill()
 	p.await(`up{instance="` + closed + `"} == 0`)

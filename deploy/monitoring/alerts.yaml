@@ -71,6 +71,14 @@ groups:
           summary: "The kernel of {{ $labels.instance }} has only a part of its policy"
           description: The rest is queued, and so is left to on_failure while aggfw is down. aggfw status has the cause.
 
+      - alert: AggfwOffloadUntracked
+        expr: increase(aggfw_offload_untracked_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The kernel of {{ $labels.instance }} judges handshakes that it cannot remember"
+          description: The policy holds, but their answers count as no_syn_seen. Unless this is a flood, raise state.handshakes.
+
       - alert: AggfwOffloadMismatch
         expr: increase(aggfw_offload_mismatches_total[1h]) > 0
         labels: {severity: critical}
