@@ -28,7 +28,12 @@ func TestDataSurvivesLossDoublingAndReordering(t *testing.T) {
 		onPath(t, name, func(p *path) {
 			dice := rand.New(rand.NewPCG(1, 2))
 			var held []segment.Spec
+			closing := false
 			p.meddle = func(_ int, s segment.Spec) []segment.Spec {
+				// There is no TIME-WAIT, so nothing would repeat the last ACK.
+				if closing = closing || s.Src == serverAddr && s.Flags.Has(segment.FIN); closing && s.Dst == serverAddr {
+					return []segment.Spec{s}
+				}
 				switch dice.IntN(50) {
 				case 0:
 					return nil
