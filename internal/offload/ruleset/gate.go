@@ -27,15 +27,16 @@ const (
 // every segment goes to the queue.
 func EntryChains(r *Ruleset) []*nft.Chain {
 	routed, unrouted := &nft.Chain{Name: EntryChain}, &nft.Chain{Name: UnroutedEntryChain}
-	for _, f := range families {
-		if r != nil {
-			routed.Rules = append(routed.Rules, nft.Rule{
-				Exprs:   slices.Concat(f.hasPlainHeader(), urgent.is(0), jump(r.name("ipv"+f.suffix))),
-				Comment: "@th,144,16 is the urgent pointer, which serves as a variable from here to the verdict",
-			})
-		}
+	if r == nil {
+		return []*nft.Chain{routed, unrouted}
 	}
-	if r != nil && !r.readsRoutes {
+	for _, f := range families {
+		routed.Rules = append(routed.Rules, nft.Rule{
+			Exprs:   slices.Concat(f.hasPlainHeader(), urgent.is(0), jump(r.name("ipv"+f.suffix))),
+			Comment: "@th,144,16 is the urgent pointer, which serves as a variable from here to the verdict",
+		})
+	}
+	if !r.readsRoutes {
 		unrouted.Rules = routed.Rules
 	}
 	return []*nft.Chain{routed, unrouted}

@@ -64,22 +64,16 @@ func (f field) fetch(m historyMap) exprs {
 }
 
 // clear is "FIELD != 0 FIELD set 0". The test costs less than a write.
-func (f field) clear() exprs {
-	return append(exprs{f.load(), nft.Compare(expr.CmpOpNeq, f.encode(0)...)}, f.set(0)...)
+func (f field) clear() exprs { return append(f.compare(expr.CmpOpNeq, 0), f.set(0)...) }
+
+// "FIELD OP N"
+func (f field) compare(op expr.CmpOp, n uint32) exprs {
+	return exprs{f.load(), nft.Compare(op, f.encode(n)...)}
 }
 
-// "FIELD == N"
-func (f field) is(n uint32) exprs { return exprs{f.load(), nft.Compare(expr.CmpOpEq, f.encode(n)...)} }
-
-// "FIELD > N"
-func (f field) isAbove(n uint32) exprs {
-	return exprs{f.load(), nft.Compare(expr.CmpOpGt, f.encode(n)...)}
-}
-
-// "FIELD <= N"
-func (f field) isAtMost(n uint32) exprs {
-	return exprs{f.load(), nft.Compare(expr.CmpOpLte, f.encode(n)...)}
-}
+func (f field) is(n uint32) exprs       { return f.compare(expr.CmpOpEq, n) }
+func (f field) isAbove(n uint32) exprs  { return f.compare(expr.CmpOpGt, n) }
+func (f field) isAtMost(n uint32) exprs { return f.compare(expr.CmpOpLte, n) }
 
 // "WORD & MASK", for the word that ends with a field
 func (f field) masked(mask uint32) exprs {
