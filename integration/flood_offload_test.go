@@ -24,7 +24,7 @@ func TestFloodWithOffload(t *testing.T) {
 	bothFailureModes(t, func(t *testing.T, config string, _ bool) { floodOffloaded(t, config, count, count) })
 	// Common flood tools use the same ports again, with new sequence numbers.
 	for _, sockets := range []int{1 << 16, 1000, 1} {
-		t.Run(fmt.Sprint("from ", sockets, " sockets"), func(t *testing.T) { floodOffloaded(t, "on_failure: closed\n", count/10, sockets) })
+		t.Run(fmt.Sprint("from ", sockets, " sockets"), func(t *testing.T) { floodOffloaded(t, daemonClosed, count/10, sockets) })
 	}
 }
 

@@ -10,6 +10,19 @@ import (
 // With room for one handshake, the kernel's history has two entries in each family.
 const offloadTinyHistory = offloadOn + "state: {handshakes: 1}\n"
 
+// Under this rule a SYN-ACK's outcome depends on whether its SYN is remembered.
+const offloadNeedsHistory = `drop contains "alone" if "no_syn_seen" in input.anomalies`
+
+// reusePorts makes new handshakes between the same ports, under offloadNoStamps.
+func reusePorts(client, server *actor, handshakes int) {
+	client.n.tb.Helper()
+	for range handshakes {
+		client.ISN++
+		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
+		server.pass(synAck(hexMSS))
+	}
+}
+
 func TestOffloadJudgesWhatItHasNoRoomToRemember(t *testing.T) {
 	t.Parallel()
 	n, g := guarded(t, setup{Option: offloadNoStamps + "\n" + opsClamp(1400), Config: offloadTinyHistory})
@@ -37,7 +50,7 @@ func TestOffloadJudgesWhatItHasNoRoomToRemember(t *testing.T) {
 
 func TestOffloadQueuesASYNThatItMustRememberAndCannot(t *testing.T) {
 	t.Parallel()
-	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: `drop contains "alone" if "no_syn_seen" in input.anomalies`, Config: offloadTinyHistory})
+	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: offloadNeedsHistory, Config: offloadTinyHistory})
 	for range 2 {
 		client, _ := n.script(lab.IPv4)
 		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
@@ -53,7 +66,7 @@ func TestOffloadQueuesASYNThatItMustRememberAndCannot(t *testing.T) {
 
 func TestOffloadQueuesAnAnswerThatItMustRememberAndCannot(t *testing.T) {
 	t.Parallel()
-	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: `drop contains "alone" if "no_syn_seen" in input.anomalies`, Config: offloadTinyHistory})
+	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: offloadNeedsHistory, Config: offloadTinyHistory})
 	var server *actor
 	for range 2 {
 		var client *actor
@@ -79,7 +92,7 @@ func TestOffloadKeepsPortsThatAreUsedAgainAfterAFullHistory(t *testing.T) {
 			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
 		}
 		// Room comes between the last SYN and its answer, as it does all the time in a flood.
-		runOn(t, n.Gateway, "nft", "flush", "map", "inet", "aggfw", map[lab.Family]string{lab.IPv4: "handshakes4", lab.IPv6: "handshakes6"}[f])
+		nftOn(t, n.Gateway, "flush map inet aggfw", map[lab.Family]string{lab.IPv4: "handshakes4", lab.IPv6: "handshakes6"}[f])
 		server.pass(synAck(hexMSS, hexSACK))
 		client.ISN += 100000
 		client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
@@ -98,20 +111,12 @@ func TestOffloadStopsRecordingPortsThatAreUsedTooOften(t *testing.T) {
 		client, server := n.in(t).script(f)
 		before := g.status().Offload.Untracked
 		eventually(t, "a SYN that is not recorded", func() bool {
-			for range handshakes {
-				client.ISN++
-				client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
-				server.pass(synAck(hexMSS))
-			}
+			reusePorts(client, server, handshakes)
 			return g.status().Offload.Untracked > before
 		})
 		// The entry that stands for them stays, so none is deleted and added again.
 		before = g.status().Offload.Untracked
-		for range handshakes {
-			client.ISN++
-			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
-			server.pass(synAck(hexMSS))
-		}
+		reusePorts(client, server, handshakes)
 		other, _ := n.in(t).scriptTo(f, server.Addr.Port())
 		other.relay(syn(hexLinux), syn(hexLinuxNoStamps))
 		if untracked := g.status().Offload.Untracked - before; untracked != handshakes {
@@ -125,14 +130,10 @@ func TestOffloadStopsRecordingPortsThatAreUsedTooOften(t *testing.T) {
 
 func TestOffloadQueuesPortsThatAreUsedTooOftenIfItMustRemember(t *testing.T) {
 	t.Parallel()
-	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: `drop contains "alone" if "no_syn_seen" in input.anomalies`, Config: offloadOn})
+	n, g := guarded(t, setup{Option: offloadNoStamps, Segment: offloadNeedsHistory, Config: offloadOn})
 	client, server := n.script(lab.IPv4)
 	eventually(t, "the daemon to take over", func() bool {
-		for range 100 {
-			client.ISN++
-			client.relay(syn(hexLinux), syn(hexLinuxNoStamps))
-			server.pass(synAck(hexMSS))
-		}
+		reusePorts(client, server, 100)
 		return g.queued() > 0
 	})
 	if o := g.status().Offload; o.Segments == 0 || o.Untracked != 0 {
