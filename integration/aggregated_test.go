@@ -206,7 +206,11 @@ func TestAnswerStrippedOnTheWayBackIsNoticed(t *testing.T) {
 		return lab.Pass
 	}))
 	p := n.connectPeers(lab.IPv4, peer.Config{Catalog: catalogOf(t, revision00Config), Options: []peer.Option{peer.Bit(peer.SACKPermitted())}, RTO: patience})
-	p.exchange(30_000)
+	// The watch ends part of the way through, and later segments can then overtake those still
+	// queued. These ends take data only in order, so they send one segment at a time.
+	for range 60 {
+		p.exchange(500)
+	}
 	p.expectAgreed()
 	g.expectCounted(t, "anomaly agg_missing")
 	p.expectReleased(n, g)
