@@ -169,15 +169,31 @@ func TestVM(t *testing.T) {
 		}
 	}
 	check(t, guest.Wait())
-	wanted := []string{"the guest's result: 0"}
-	for _, name := range vmRequired {
-		wanted = append(wanted, "--- PASS: "+name)
+	if !strings.Contains(said.String(), "the guest's result: 0") {
+		t.Fatalf("the guest failed:\n%s", failuresIn(said.String()))
 	}
-	for _, want := range wanted {
-		if !strings.Contains(said.String(), want) {
-			t.Errorf("the guest never said %q", want)
+	for _, name := range vmRequired {
+		if !strings.Contains(said.String(), "--- PASS: "+name) {
+			t.Errorf("%s did not pass in the guest", name)
 		}
 	}
+}
+
+// failuresIn picks what the failed tests printed out of the guest's console, so that the
+// end of a long log has the cause. If no test failed, the cause is in the last lines.
+func failuresIn(console string) string {
+	var failures, sinceLastResult string
+	for line := range strings.Lines(console) {
+		switch {
+		case strings.HasPrefix(line, "--- FAIL"):
+			failures, sinceLastResult = failures+sinceLastResult+line, ""
+		case strings.HasPrefix(line, "--- "):
+			sinceLastResult = ""
+		case !strings.HasPrefix(line, "=== ") && !strings.HasPrefix(strings.TrimSpace(line), "--- PASS"):
+			sinceLastResult += line
+		}
+	}
+	return cmp.Or(failures, sinceLastResult)
 }
 
 // A vmRoot is the folder that becomes the guest's initramfs.
