@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -168,10 +169,12 @@ func (r *rig) kernel() lab.QueueStats {
 func (r *rig) nft(args ...string) string {
 	r.t.Helper()
 	var out []byte
+	var complaint strings.Builder
 	cmd := exec.Command(testenv.Tool(r.t, "nft"), args...)
+	cmd.Stderr = &complaint
 	check(r.t, r.gateway.Do(func() (err error) {
 		if out, err = cmd.Output(); err != nil {
-			return fmt.Errorf("nft %q: %w", args, err)
+			return fmt.Errorf("nft %.200q: %w\n%.1000s", args, err, &complaint)
 		}
 		return nil
 	}))
