@@ -7,8 +7,12 @@ import (
 	"io/fs"
 	"net"
 	"net/netip"
+	"os"
+	"runtime"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // QueueStats are the kernel's counts, summed over a host's bound NFQUEUEs. They
@@ -57,14 +61,24 @@ func (c *Chain) Settle(ctx context.Context) error {
 				return err
 			}
 		}
+		awaitVerdicts()
 	}
 	return c.Push(ctx)
 }
 
+// awaitVerdicts returns when the kernel has carried out the verdicts that it has begun. A
+// packet stops counting as waiting before it is sent on. Both happen in one RCU read-side
+// section, and this barrier waits for all of those.
+func awaitVerdicts() {
+	const global = 1 // MEMBARRIER_CMD_GLOBAL
+	// A kernel that was booted with nohz_full refuses. Push's turn on each CPU then has to do.
+	_, _, _ = unix.Syscall(unix.SYS_MEMBARRIER, global, 0, 0)
+}
+
 // Push returns once the packets sent so far have reached a queue or the far end.
-// A write does not wait for that: a busy kernel leaves its packet in a backlog.
-// So a sentinel datagram follows them, there and back. It is UDP, which no gateway
-// judges, so it changes no state and no count.
+// A write does not wait for that: a busy kernel leaves its packet in its CPU's backlog.
+// So from each CPU a sentinel datagram follows them, there and back. It is UDP, which no
+// gateway judges, so it changes no state and no count.
 func (c *Chain) Push(ctx context.Context) error {
 	var socks [2]*net.UDPConn
 	for i, h := range []*Host{c.Client, c.Server} {
@@ -78,6 +92,10 @@ func (c *Chain) Push(ctx context.Context) error {
 		defer socks[i].Close()
 		defer context.AfterFunc(ctx, func() { socks[i].Close() })()
 	}
+	return onEachCPU(func() error { return sendSentinel(socks) })
+}
+
+func sendSentinel(socks [2]*net.UDPConn) error {
 	to := socks[1].LocalAddr()
 	for i := range socks {
 		from, at := socks[i], socks[1-i]
@@ -93,4 +111,26 @@ func (c *Chain) Push(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// onEachCPU calls f once on each CPU that the process may use.
+func onEachCPU(f func() error) (err error) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var allowed unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
+		return os.NewSyscallError("sched_getaffinity", err)
+	}
+	for cpu, left := 0, allowed.Count(); left > 0 && err == nil; cpu++ {
+		if !allowed.IsSet(cpu) {
+			continue
+		}
+		left--
+		var only unix.CPUSet
+		only.Set(cpu)
+		if err = os.NewSyscallError("sched_setaffinity", unix.SchedSetaffinity(0, &only)); err == nil {
+			err = f()
+		}
+	}
+	return errors.Join(err, os.NewSyscallError("sched_setaffinity", unix.SchedSetaffinity(0, &allowed)))
 }
