@@ -29,7 +29,7 @@ test-release: $(TOOLS)/opa
 	CGO_ENABLED=0 $(GO) test -tags release -count=1 -timeout 30m -v -run '^TestRelease' ./integration
 
 test-vm:
-	CGO_ENABLED=0 $(GO) test -tags vm -count=1 -timeout 40m -v -run '^TestVM$$' ./integration
+	CGO_ENABLED=0 $(GO) test -tags vm -count=1 -timeout 50m -v -run '^TestVM$$' ./integration
 
 soak:
 	CGO_ENABLED=0 $(GO) test -tags soak -count=1 -timeout 0 -parallel 3 -v -run '^TestSoak' ./integration

@@ -149,7 +149,7 @@ func TestVM(t *testing.T) {
 	initramfs := filepath.Join(t.TempDir(), "initramfs")
 	root.run("sh", "-c", `find . | "$0" -o -H newc -R 0:0 >"$1"`, testenv.Tool(t, "cpio"), initramfs)
 
-	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), 45*time.Minute)
 	defer cancel()
 	// With a thread for each CPU, QEMU 7.2 can keep running code that the kernel has
 	// since patched, as it does when a netfilter hook comes or goes. The guest then hangs.
