@@ -32,7 +32,7 @@ func TestOnlyTheFirstWatchMakesATransactionUnlessLoopbackIsDown(t *testing.T) {
 			say(t, client, server, "a")
 			say(t, server, client, "release")
 			say(t, client, server, "unseen")
-			if got := slices.Compact(seen.take()); !slices.Equal(got, []string{"a", "release"}) {
+			if got := seen.take(); !slices.Equal(got, []string{"a", "release"}) {
 				t.Errorf("%v, loopback up %t: the handler saw %q", f, loopbackUp, got)
 			}
 		}

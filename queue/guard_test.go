@@ -177,7 +177,7 @@ func TestAWatchThatIsDeletedFromItsSetIsPutBack(t *testing.T) {
 		r.nft("flush set inet aggfw " + watchedSets(nil)[i].Name)
 		r.expectRestores(uint64(i+1), "the flush")
 		say(t, client, server, "a")
-		if got := slices.Compact(seen.take()); !slices.Equal(got, []string{"a"}) {
+		if got := seen.take(); !slices.Equal(got, []string{"a"}) {
 			t.Errorf("%v: the handler saw %q", f, got)
 		}
 	}

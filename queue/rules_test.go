@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -17,17 +18,21 @@ import (
 )
 
 // obedient steers as the data of a segment says, and logs that data, with a star
-// if the packet was followed.
+// if the packet was followed. It ignores a retransmission, which a busy machine may cause.
 func obedient(seen *log[string], onSYN Steer) handlerFunc {
+	var known sync.Map
 	return func(p *Packet) Verdict {
 		s := parse(p.Data)
 		if s.Flags.Has(segment.SYN) {
 			return Verdict{Steer: onSYN}
 		}
 		text := string(s.Data())
-		if text != "" && p.Followed {
+		if _, repeated := known.LoadOrStore(fmt.Sprint(s.Src, s.Dst, s.Seq, text), true); repeated || text == "" {
+			return Verdict{}
+		}
+		if p.Followed {
 			seen.add(text + "*")
-		} else if text != "" {
+		} else {
 			seen.add(text)
 		}
 		return Verdict{Steer: map[string]Steer{"watch": Watch, "follow": Follow, "release": Release}[text]}
@@ -53,9 +58,7 @@ func TestSteeringDecidesWhichLaterSegmentsAreQueued(t *testing.T) {
 					say(t, from, to, text)
 					from, to = to, from
 				}
-				// A busy machine may make a sender repeat itself.
-				got := slices.CompactFunc(seen.take(), func(a, b string) bool { return strings.Trim(a, "*") == strings.Trim(b, "*") })
-				if !slices.Equal(got, strings.Fields(c.seen)) {
+				if got := seen.take(); !slices.Equal(got, strings.Fields(c.seen)) {
 					t.Errorf("%v: the handler saw %q, want %q", f, got, c.seen)
 				}
 			}
@@ -117,7 +120,7 @@ func TestTheRulesLookForWatchesOnlyWhileThereAreSome(t *testing.T) {
 		r.table.commitWatches(time.Now().Add(2 * watchingLingers))
 		say(t, client, server, "a")
 		say(t, server, client, "release")
-		if got := slices.Compact(seen.take()); !slices.Equal(got, []string{"a", "release"}) {
+		if got := seen.take(); !slices.Equal(got, []string{"a", "release"}) {
 			t.Errorf("the handler saw %q", got)
 		}
 		r.table.commitWatches(time.Now())
@@ -140,7 +143,7 @@ func TestAWatchHoldsAfterTheRulesForABridgeWereRefused(t *testing.T) {
 	r.table.bridged = true // as setBridges leaves it then
 	client, server := r.run().through(lab.IPv4)
 	say(t, client, server, "a")
-	if got := slices.Compact(seen.take()); !slices.Equal(got, []string{"a"}) {
+	if got := seen.take(); !slices.Equal(got, []string{"a"}) {
 		t.Errorf("the handler saw %q", got)
 	}
 }
